@@ -1,0 +1,9 @@
+//! Manifests: the files in which operators keep their machines.
+
+mod read;
+mod write;
+mod yaml;
+
+pub use read::{Manifest, ManifestError};
+pub use write::{Format, ManifestWriter};
+pub use yaml::{YamlError, parse_yaml};

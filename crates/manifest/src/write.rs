@@ -1,0 +1,174 @@
+//! Writes a manifest one instance at a time.
+
+use std::io::{self, Write};
+
+use firstlight_model::INSTANCE_FIELDS;
+use serde::{Serialize, Serializer, ser::Error as _};
+use serde_json::{Map, Number, Value};
+
+use crate::parse_yaml;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Json,
+    Yaml,
+}
+
+pub struct ManifestWriter<W> {
+    out: W,
+    format: Format,
+    is_empty: bool,
+}
+
+impl<W: Write> ManifestWriter<W> {
+    pub fn new(out: W, format: Format) -> Self {
+        Self { out, format, is_empty: true }
+    }
+
+    /// Adds an instance in the admin API's form.
+    pub fn instance(&mut self, instance: &Map<String, Value>) -> io::Result<()> {
+        let lead = match (self.format, std::mem::take(&mut self.is_empty)) {
+            (Format::Json, true) => "{\"instances\": [\n",
+            (Format::Json, false) => ",\n",
+            (Format::Yaml, true) => "instances:\n",
+            (Format::Yaml, false) => "",
+        };
+        let text = match self.format {
+            Format::Json => serde_json::to_string_pretty(&InOrder(instance, |value| value))?,
+            Format::Yaml => yaml_item(instance)?,
+        };
+        write!(self.out, "{lead}{text}")
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        let end = match (self.format, self.is_empty) {
+            (Format::Json, true) => "{\"instances\": []}\n",
+            (Format::Json, false) => "\n]}\n",
+            (Format::Yaml, true) => "instances: []\n",
+            (Format::Yaml, false) => "",
+        };
+        self.out.write_all(end.as_bytes())?;
+        self.out.flush()
+    }
+}
+
+/// Block style where that reads back the same. The emitter cannot write every number digit for
+/// digit, so such an instance is written as JSON, which is YAML too.
+fn yaml_item(instance: &Map<String, Value>) -> io::Result<String> {
+    let options = serde_saphyr::ser_options! { folded_wrap_chars: usize::MAX };
+    let reads_back =
+        |text: &String| parse_yaml(text).is_ok_and(|list| list[0].as_object() == Some(instance));
+    match serde_saphyr::to_string_with_options(&[InOrder(instance, Yaml)], options) {
+        Ok(text) if reads_back(&text) => Ok(text),
+        _ => Ok(format!("- {}\n", serde_json::to_string(&InOrder(instance, |value| value))?)),
+    }
+}
+
+/// An instance with its fields in reading order, each passed through a wrapper.
+struct InOrder<'a, T>(&'a Map<String, Value>, fn(&'a Value) -> T);
+
+impl<T: Serialize> Serialize for InOrder<'_, T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields: Vec<_> = self.0.iter().collect();
+        fields.sort_by_key(|(key, _)| INSTANCE_FIELDS.iter().position(|field| field == key));
+        serializer.collect_map(fields.into_iter().map(|(key, value)| (key, self.1(value))))
+    }
+}
+
+/// serde_json hands exact numbers to other formats as private structs; this unwraps them.
+struct Yaml<'a>(&'a Value);
+
+impl Serialize for Yaml<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Value::Number(number) => serialize_number(number, serializer),
+            Value::Array(items) => serializer.collect_seq(items.iter().map(Yaml)),
+            Value::Object(members) => {
+                serializer.collect_map(members.iter().map(|(key, value)| (key, Yaml(value))))
+            }
+            other => other.serialize(serializer),
+        }
+    }
+}
+
+fn serialize_number<S: Serializer>(number: &Number, serializer: S) -> Result<S::Ok, S::Error> {
+    match (number.as_i128(), number.as_f64()) {
+        (Some(integer), _) => serializer.serialize_i128(integer),
+        (None, Some(float)) => serializer.serialize_f64(float),
+        (None, None) => Err(S::Error::custom("the number is out of range")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use firstlight_model::{InstanceSpec, Limits};
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+    use crate::Manifest;
+
+    fn written(instances: &[Value], format: Format) -> String {
+        let mut out = Vec::new();
+        let mut writer = ManifestWriter::new(&mut out, format);
+        instances.iter().for_each(|value| writer.instance(value.as_object().unwrap()).unwrap());
+        writer.finish().unwrap();
+        String::from_utf8(out).unwrap()
+    }
+
+    #[test]
+    fn ordinary_records_are_written_in_block_style() {
+        let instance = json!({"userdata": "#!/bin/sh\ntrue\n", "metadata": {"n": 1}, "name": "a"});
+        assert_eq!(
+            written(&[instance], Format::Yaml),
+            "instances:\n- name: a\n  metadata:\n    \"n\": 1\n  userdata: |\n    #!/bin/sh\n    true\n"
+        );
+    }
+
+    fn any_text() -> impl Strategy<Value = String> {
+        prop_oneof![
+            "(?s).{0,12}",
+            "[ \n\r\t#:'\"\\\\a<|\u{7f}\u{85}\u{2028}\u{feff}-]{0,8}",
+            "[0-9e.]{1,4}"
+        ]
+    }
+
+    fn any_json() -> impl Strategy<Value = Value> {
+        let number = "-?(0|[1-9][0-9]{0,45})(\\.[0-9]{1,3})?([eE][+-]?[0-9]{1,3})?";
+        let leaf = prop_oneof![
+            Just(Value::Null),
+            any::<bool>().prop_map(Value::from),
+            number.prop_map(|text| serde_json::from_str(&text).unwrap()),
+            any_text().prop_map(Value::from),
+        ];
+        leaf.prop_recursive(3, 12, 4, |inner| {
+            prop_oneof![
+                prop::collection::vec(inner.clone(), 0..4).prop_map(Value::from),
+                prop::collection::vec((any_text(), inner), 0..4).prop_map(Value::from_iter),
+            ]
+        })
+    }
+
+    proptest! {
+        #[test]
+        fn what_is_written_reads_back(
+            documents in prop::collection::vec((any_json(), any_text()), 0..3),
+        ) {
+            let instances: Vec<Value> = (documents.into_iter().enumerate())
+                .map(|(n, (metadata, userdata))| {
+                    json!({"name": n.to_string(), "metadata": metadata, "userdata": userdata})
+                })
+                .collect();
+            let expected: Vec<_> = (instances.iter())
+                .map(|value| InstanceSpec::from_json(value, &Limits::WIDEST).unwrap())
+                .collect();
+            for format in [Format::Json, Format::Yaml] {
+                let (text, mut manifest) = (written(&instances, format), Manifest::default());
+                manifest.add(Path::new("m"), text.as_bytes(), &Limits::WIDEST).unwrap();
+                prop_assert_eq!(manifest.batch.specs(), expected.as_slice(), "{}", text);
+            }
+        }
+    }
+}

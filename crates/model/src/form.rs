@@ -1,0 +1,126 @@
+//! An instance as the admin API and `export` write it. [`crate::InstanceSpec`] reads this form.
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
+use jiff::Timestamp;
+use serde::Serialize;
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use crate::{Address, Instance, JsonText, Mac, Record};
+
+/// One machine.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Instance)]
+#[serde(deny_unknown_fields)]
+pub struct InstanceForm<'a> {
+    /// Made up when a named instance is first written without one.
+    #[schema(required = false)]
+    id: Uuid,
+    /// Unique. Letters, digits, `.`, `_` and `-`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    name: Option<&'a str>,
+    /// IP addresses, or CIDRs without host bits. Each is taken from any instance that has it.
+    #[schema(value_type = Vec<String>, required = false, example = json!(["192.0.2.10"]))]
+    addresses: &'a [Address],
+    /// Each is taken from any instance that has it.
+    #[schema(value_type = Vec<String>, required = false, example = json!(["52:54:00:12:34:56"]))]
+    macs: &'a [Mac],
+    /// Any JSON. Left out, it is `{}`; `null` means that there is no document.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Value, required = false)]
+    metadata: Option<Option<&'a JsonText>>,
+    /// The metadata as JSON text, in place of `metadata`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    metadata_json: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    userdata: Option<&'a str>,
+    /// In place of `userdata`, for bytes that are not UTF-8.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    userdata_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    vendordata: Option<&'a str>,
+    /// In place of `vendordata`, for bytes that are not UTF-8.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    vendordata_base64: Option<String>,
+    /// cloud-init's network config, version 1 or 2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    network_config: Option<&'a JsonText>,
+    /// OpenStack's `network_data.json`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    network_data: Option<&'a JsonText>,
+    /// Refuse this guest's requests unless they carry a session token or a ticket.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    require_token: bool,
+    /// Kept by the server, and ignored in a write.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    status: Option<Status>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Status {
+    /// The number in the ETag.
+    revision: u64,
+    #[schema(value_type = String, format = DateTime)]
+    created_at: Timestamp,
+    #[schema(value_type = String, format = DateTime)]
+    updated_at: Timestamp,
+    /// When the guest last called `/phone-home`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>, format = DateTime)]
+    phoned_home_at: Option<Timestamp>,
+}
+
+impl<'a> From<&'a Instance> for InstanceForm<'a> {
+    fn from(instance: &'a Instance) -> Self {
+        // `metadata: null` is taken to mean no document, so the document `null` goes as text.
+        let is_null = instance.metadata.as_ref().is_some_and(|text| text.bytes() == "null");
+        let (userdata, userdata_base64) = text_or_base64(instance.userdata.as_ref());
+        let (vendordata, vendordata_base64) = text_or_base64(instance.vendordata.as_ref());
+        Self {
+            id: instance.id,
+            name: instance.name.as_deref(),
+            addresses: &instance.addresses,
+            macs: &instance.macs,
+            metadata: (!is_null).then_some(instance.metadata.as_ref()),
+            metadata_json: is_null.then_some("null"),
+            userdata,
+            userdata_base64,
+            vendordata,
+            vendordata_base64,
+            network_config: instance.network_config.as_ref(),
+            network_data: instance.network_data.as_ref(),
+            require_token: instance.require_token,
+            status: None,
+        }
+    }
+}
+
+impl<'a> From<&'a Record> for InstanceForm<'a> {
+    fn from(record: &'a Record) -> Self {
+        Self { status: Some(record.into()), ..Self::from(&record.instance) }
+    }
+}
+
+impl From<&Record> for Status {
+    fn from(record: &Record) -> Self {
+        Self {
+            revision: record.revision,
+            created_at: record.created_at,
+            updated_at: record.updated_at,
+            phoned_home_at: record.phoned_home_at,
+        }
+    }
+}
+
+fn text_or_base64(bytes: Option<&Bytes>) -> (Option<&str>, Option<String>) {
+    match bytes.map(|bytes| (str::from_utf8(bytes), bytes)) {
+        None => (None, None),
+        Some((Ok(text), _)) => (Some(text), None),
+        Some((Err(_), bytes)) => (None, Some(BASE64_STANDARD.encode(bytes))),
+    }
+}

@@ -1,0 +1,126 @@
+//! JSON documents, held as the bytes that are served.
+
+use bytes::Bytes;
+use serde::{Serialize, Serializer, ser::Error as _};
+use serde_json::{Map, Value, value::RawValue};
+
+use crate::{FieldError, Limits};
+
+/// Compact JSON with sorted keys, so that equal documents are equal bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct JsonText(Bytes);
+
+impl JsonText {
+    pub const EMPTY_OBJECT: Self = Self(Bytes::from_static(b"{}"));
+
+    pub fn new(value: &Value) -> Self {
+        Self(value.to_string().into_bytes().into_boxed_slice().into())
+    }
+
+    /// Like [`Self::new`], for a value from outside.
+    pub fn checked(field: &str, value: &Value, limits: &Limits) -> Result<Self, FieldError> {
+        let text = Self::new(value);
+        limits.check_depth(field, &text.0, 0)?;
+        limits.check_size(field, &text.0)?;
+        Ok(text)
+    }
+
+    /// Wraps bytes that [`Self::bytes`] gave earlier.
+    pub fn from_stored(bytes: Bytes) -> Self {
+        Self(bytes)
+    }
+
+    pub fn bytes(&self) -> &Bytes {
+        &self.0
+    }
+
+    pub fn to_value(&self) -> Value {
+        serde_json::from_slice(&self.0).unwrap_or(Value::Null)
+    }
+
+    /// The members of the top-level object that have these names, without building the others.
+    pub fn pick<const N: usize>(&self, names: [&str; N]) -> [Value; N] {
+        let members: std::collections::BTreeMap<String, &RawValue> =
+            serde_json::from_slice(&self.0).unwrap_or_default();
+        names.map(|name| {
+            let member = members.get(name).and_then(|raw| serde_json::from_str(raw.get()).ok());
+            member.unwrap_or(Value::Null)
+        })
+    }
+}
+
+impl Serialize for JsonText {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let raw: &RawValue = serde_json::from_slice(&self.0).map_err(S::Error::custom)?;
+        raw.serialize(serializer)
+    }
+}
+
+/// The deepest nesting in `text`, measured without parsing it.
+pub fn depth(text: &[u8]) -> usize {
+    let (mut level, mut deepest, mut in_string) = (0usize, 0, false);
+    let mut bytes = text.iter();
+    while let Some(byte) = bytes.next() {
+        match (in_string, byte) {
+            (_, b'"') => in_string = !in_string,
+            (true, b'\\') => _ = bytes.next(),
+            (false, b'{' | b'[') => {
+                level += 1;
+                deepest = deepest.max(level);
+            }
+            (false, b'}' | b']') => level = level.saturating_sub(1),
+            _ => {}
+        }
+    }
+    deepest
+}
+
+/// Finds a member as Go's decoder does, in any letter case. Null counts as absent.
+pub fn member_ignoring_case<'a>(object: &'a Map<String, Value>, name: &str) -> Option<&'a Value> {
+    let in_other_case = || object.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
+    object.get(name).or_else(|| in_other_case().map(|(_, value)| value)).filter(|v| !v.is_null())
+}
+
+/// A string, number or boolean as text.
+pub fn scalar_text(value: &Value) -> Option<String> {
+    match value {
+        Value::String(text) => Some(text.clone()),
+        Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
+        _ => None,
+    }
+}
+
+/// The scalars of a list as text. A lone scalar counts as a list of one.
+pub fn scalar_list(value: &Value) -> Vec<String> {
+    match value {
+        Value::Array(items) => items.iter().filter_map(scalar_text).collect(),
+        other => scalar_text(other).into_iter().collect(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn canonical_text_sorts_keys_and_keeps_digits() {
+        let value = serde_json::from_str(r#"{"z": 20.10, "a": 123456789012345678901234567890}"#);
+        let text = JsonText::new(&value.unwrap());
+        assert_eq!(text.bytes(), r#"{"a":123456789012345678901234567890,"z":20.10}"#);
+    }
+
+    #[test]
+    fn depth_ignores_brackets_in_strings() {
+        assert_eq!(depth(br#"{"a":"[[\"[[\\","b":[[1],[2]]}"#), 3);
+        assert_eq!(depth(b"]]]1"), 0);
+    }
+
+    #[test]
+    fn pick_gives_null_for_what_is_missing() {
+        let text = JsonText::new(&json!({"a": [1], "b": 2}));
+        assert_eq!(text.pick(["a", "c"]), [json!([1]), Value::Null]);
+        assert_eq!(JsonText::new(&json!([1])).pick(["a"]), [Value::Null]);
+    }
+}

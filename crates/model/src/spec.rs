@@ -1,0 +1,304 @@
+//! Reads and validates an instance from a manifest or an admin request.
+
+use std::{collections::HashSet, fmt::Display, hash::Hash, str::FromStr};
+
+use base64::{
+    Engine, alphabet,
+    engine::{GeneralPurpose, GeneralPurposeConfig},
+};
+use bytes::Bytes;
+use serde_json::{Map, Value};
+use uuid::Uuid;
+
+use crate::{Address, FieldError, Instance, InstanceForm, JsonText, Key, Limits, Mac};
+
+/// Every key of an instance, in the order in which they are written out.
+pub const INSTANCE_FIELDS: [&str; 14] = [
+    "id",
+    "name",
+    "addresses",
+    "macs",
+    "require_token",
+    "metadata",
+    "metadata_json",
+    "network_config",
+    "network_data",
+    "userdata",
+    "userdata_base64",
+    "vendordata",
+    "vendordata_base64",
+    "status",
+];
+
+/// Pairs of keys that spell the same document.
+const ALTERNATIVES: [[&str; 2]; 3] = [
+    ["metadata", "metadata_json"],
+    ["userdata", "userdata_base64"],
+    ["vendordata", "vendordata_base64"],
+];
+
+/// As long as a DNS name, which is what most people will use.
+const MAX_NAME_LENGTH: usize = 253;
+
+/// A valid instance whose id may be left to the store.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct InstanceSpec {
+    pub id: Option<Uuid>,
+    /// Its `id` field means nothing until the store has set it.
+    pub instance: Instance,
+}
+
+impl InstanceSpec {
+    pub fn from_json(value: &Value, limits: &Limits) -> Result<Self, FieldError> {
+        let fields = Fields { fields: known_fields(value)?, limits };
+        for [plain, encoded] in ALTERNATIVES {
+            if fields.get(plain).is_some() && fields.get(encoded).is_some() {
+                return Err(FieldError::new(encoded, format!("give this or `{plain}`, not both")));
+            }
+        }
+        let instance = Instance {
+            id: Uuid::nil(),
+            name: fields.name()?,
+            addresses: fields.list::<Address>("addresses")?,
+            macs: fields.list::<Mac>("macs")?,
+            metadata: fields.metadata()?,
+            userdata: fields.bytes("userdata", "userdata_base64")?,
+            vendordata: fields.bytes("vendordata", "vendordata_base64")?,
+            network_config: fields.mapping_with("network_config", "version")?,
+            network_data: fields.mapping_with("network_data", "links")?,
+            require_token: fields.flag("require_token")?,
+        };
+        Ok(Self { id: fields.id()?, instance })
+    }
+
+    /// The result of a JSON merge patch (RFC 7396) on `instance`.
+    pub fn patched(
+        instance: &Instance,
+        patch: &Value,
+        limits: &Limits,
+    ) -> Result<Self, FieldError> {
+        // The merge drops a misspelt key whose value is null, so it must be caught before.
+        let changes = known_fields(patch)?;
+        let mut form = serde_json::to_value(InstanceForm::from(instance))
+            .map_err(|error| FieldError::new("", error))?;
+        for [plain, encoded] in ALTERNATIVES {
+            for (set, other) in [(plain, encoded), (encoded, plain)] {
+                if let (true, Some(form)) = (changes.contains_key(set), form.as_object_mut()) {
+                    form.remove(other);
+                }
+            }
+        }
+        json_patch::merge(&mut form, patch);
+        Self::from_json(&form, limits)
+    }
+
+    pub fn key(&self) -> Option<Key> {
+        self.id.map(Key::Id).or_else(|| self.instance.name.clone().map(Key::Name))
+    }
+}
+
+fn known_fields(value: &Value) -> Result<&Map<String, Value>, FieldError> {
+    let fields = value.as_object().ok_or_else(|| expected("", "a mapping", value))?;
+    match fields.keys().find(|key| !INSTANCE_FIELDS.contains(&key.as_str())) {
+        Some(key) => Err(FieldError::unknown_key(key, &INSTANCE_FIELDS)),
+        None => Ok(fields),
+    }
+}
+
+struct Fields<'a> {
+    fields: &'a Map<String, Value>,
+    limits: &'a Limits,
+}
+
+impl Fields<'_> {
+    fn get(&self, key: &str) -> Option<&Value> {
+        self.fields.get(key).filter(|value| !value.is_null())
+    }
+
+    fn text(&self, key: &str) -> Result<Option<String>, FieldError> {
+        self.get(key).map(|value| text(key, value)).transpose()
+    }
+
+    fn id(&self) -> Result<Option<Uuid>, FieldError> {
+        let parse = |id: String| {
+            id.trim().parse().map_err(|_| FieldError::new("id", format!("{id:?} is not a UUID")))
+        };
+        self.text("id")?.map(parse).transpose()
+    }
+
+    fn name(&self) -> Result<Option<String>, FieldError> {
+        let Some(name) = self.text("name")? else { return Ok(None) };
+        let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '_' | '-');
+        let problem = if name.len() > MAX_NAME_LENGTH {
+            format!("a name has at most {MAX_NAME_LENGTH} characters")
+        } else if !name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            || !name.chars().all(allowed)
+        {
+            format!("{name:?} must start with a letter or digit, and hold only those and . _ -")
+        } else if matches!(Key::from(name.as_str()), Key::Id(_)) {
+            format!("{name:?} reads as a UUID; give it as `id`")
+        } else {
+            return Ok(Some(name));
+        };
+        Err(FieldError::new("name", problem))
+    }
+
+    fn flag(&self, key: &str) -> Result<bool, FieldError> {
+        self.get(key).map_or(Ok(false), |value| {
+            value.as_bool().ok_or_else(|| expected(key, "true or false", value))
+        })
+    }
+
+    fn list<T>(&self, key: &str) -> Result<Vec<T>, FieldError>
+    where
+        T: FromStr<Err: Display> + Copy + Eq + Hash,
+    {
+        let Some(value) = self.get(key) else { return Ok(Vec::new()) };
+        let items = value.as_array().ok_or_else(|| expected(key, "a list", value))?;
+        let mut list = Vec::with_capacity(items.len());
+        for (position, item) in items.iter().enumerate() {
+            let field = format!("{key}[{position}]");
+            let parsed = text(&field, item)?.trim().parse::<T>();
+            list.push(parsed.map_err(|error| FieldError::new(field, error))?);
+        }
+        let mut seen = HashSet::new();
+        list.retain(|item| seen.insert(*item));
+        self.limits.check_count(key, list.len())?;
+        Ok(list)
+    }
+
+    fn metadata(&self) -> Result<Option<JsonText>, FieldError> {
+        if let Some(source) = self.text("metadata_json")? {
+            self.limits.check_depth("metadata_json", source.as_bytes(), 0)?;
+            let value = serde_json::from_str(&source)
+                .map_err(|error| FieldError::new("metadata_json", format!("bad JSON: {error}")))?;
+            return JsonText::checked("metadata_json", &value, self.limits).map(Some);
+        }
+        match self.fields.get("metadata") {
+            None => Ok(Some(JsonText::EMPTY_OBJECT)),
+            Some(Value::Null) => Ok(None),
+            Some(value) => JsonText::checked("metadata", value, self.limits).map(Some),
+        }
+    }
+
+    fn bytes(&self, plain: &str, encoded: &str) -> Result<Option<Bytes>, FieldError> {
+        let (key, bytes) = match (self.get(plain), self.text(encoded)?) {
+            (Some(Value::String(text)), _) => (plain, text.clone().into_bytes()),
+            (Some(other), _) => {
+                return Err(expected(plain, "text (in YAML, start it with `|`)", other));
+            }
+            (None, Some(text)) => {
+                let bytes = decode_base64(&text);
+                (encoded, bytes.ok_or_else(|| FieldError::new(encoded, "not valid base64"))?)
+            }
+            (None, None) => return Ok(None),
+        };
+        self.limits.check_size(key, &bytes)?;
+        Ok(Some(bytes.into()))
+    }
+
+    /// A mapping that a guest would refuse without the member `required`.
+    fn mapping_with(&self, key: &str, required: &str) -> Result<Option<JsonText>, FieldError> {
+        let Some(value) = self.get(key) else { return Ok(None) };
+        // Netplan files wrap the same content in `network:`, and cloud-init reads both.
+        let content = value.get("network").filter(|_| key == "network_config").unwrap_or(value);
+        if content.get(required).is_none() {
+            return Err(FieldError::new(key, format!("expected a mapping with `{required}`")));
+        }
+        JsonText::checked(key, content, self.limits).map(Some)
+    }
+}
+
+/// Numbers count as text, since YAML reads `name: 101` and a MAC of digits alone as numbers.
+fn text(field: &str, value: &Value) -> Result<String, FieldError> {
+    match value {
+        Value::String(text) => Ok(text.clone()),
+        Value::Number(number) if number.is_u64() => Ok(number.to_string()),
+        other => Err(expected(field, "text (in YAML, put it in quotes)", other)),
+    }
+}
+
+fn expected(field: &str, wanted: &str, found: &Value) -> FieldError {
+    let found = match found {
+        Value::Null => "nothing",
+        Value::Bool(_) => "a boolean",
+        Value::Number(_) => "a number",
+        Value::String(_) => "text",
+        Value::Array(_) => "a list",
+        Value::Object(_) => "a mapping",
+    };
+    FieldError::new(field, format!("expected {wanted}, found {found}"))
+}
+
+/// Padded standard base64, read as Go reads it: line breaks and spare final bits are ignored.
+pub fn decode_base64(text: &str) -> Option<Vec<u8>> {
+    const GO: GeneralPurpose = GeneralPurpose::new(
+        &alphabet::STANDARD,
+        GeneralPurposeConfig::new().with_decode_allow_trailing_bits(true),
+    );
+    GO.decode(text.replace(['\r', '\n'], "")).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn read(value: Value) -> Result<Instance, String> {
+        let spec = InstanceSpec::from_json(&value, &Limits::default());
+        spec.map(|spec| spec.instance).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn each_fault_names_its_field() {
+        for (value, message) in [
+            (json!({"adresses": []}), "adresses: unknown key; did you mean `addresses`?"),
+            (json!({"Name": "a"}), "Name: unknown key; did you mean `name`?"),
+            (json!({"id": "7"}), "id: \"7\" is not a UUID"),
+            (json!({"name": "a/b"}), "name: \"a/b\" must start"),
+            (json!({"name": "0".repeat(32)}), "reads as a UUID"),
+            (json!({"addresses": "10.0.0.1"}), "addresses: expected a list, found text"),
+            (json!({"addresses": ["10.0.0.1", "x"]}), "addresses[1]: \"x\" is not"),
+            (json!({"macs": [true]}), "macs[0]: expected text"),
+            (json!({"userdata": {"packages": []}}), "userdata: expected text"),
+            (json!({"userdata": "", "userdata_base64": ""}), "not both"),
+            (json!({"userdata_base64": "*"}), "userdata_base64: not valid base64"),
+            (json!({"network_config": {"ethernets": {}}}), "a mapping with `version`"),
+            (json!({"require_token": "yes"}), "require_token: expected true or false"),
+        ] {
+            let error = read(value).unwrap_err();
+            assert!(error.contains(message), "{error}");
+        }
+    }
+
+    #[test]
+    fn the_written_form_reads_back() {
+        for metadata in [None, Some(json!(null)), Some(json!("text")), Some(json!({"a": null}))] {
+            let instance = Instance {
+                name: Some("web".into()),
+                addresses: vec!["2001:db8::/64".parse().unwrap()],
+                macs: vec![Mac([2, 0, 0, 0, 0, 1])],
+                metadata: metadata.as_ref().map(JsonText::new),
+                userdata: Some(Bytes::from_static(b"\x1f\x8b\xff")),
+                vendordata: Some(Bytes::new()),
+                network_config: Some(JsonText::new(&json!({"version": 2}))),
+                network_data: Some(JsonText::new(&json!({"links": []}))),
+                require_token: true,
+                ..Instance::default()
+            };
+            let form = serde_json::to_value(InstanceForm::from(&instance)).unwrap();
+            assert_eq!(read(form), Ok(instance));
+        }
+    }
+
+    #[test]
+    fn a_patch_replaces_a_document_in_its_other_spelling() {
+        let old = read(json!({"userdata_base64": "/w==", "metadata": {"a": 1, "b": 2}})).unwrap();
+        let patch = json!({"userdata": "new", "metadata": {"a": null}});
+        let new = InstanceSpec::patched(&old, &patch, &Limits::default()).unwrap().instance;
+        assert_eq!(new.userdata.unwrap(), "new");
+        assert_eq!(new.metadata.unwrap().to_value(), json!({"b": 2}));
+        assert!(InstanceSpec::patched(&old, &json!({"userdat": null}), &Limits::WIDEST).is_err());
+    }
+}

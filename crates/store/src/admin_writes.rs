@@ -1,0 +1,221 @@
+//! Writes of whole instances, as the admin API and manifests make them.
+
+use std::collections::HashMap;
+
+use firstlight_model::{FieldError, Instance, InstanceSpec, Key, Kind, Record, Revision};
+use uuid::Uuid;
+
+use crate::{Claim, Error, Store, change::Parts, transaction::Transaction};
+
+/// What must be true of the stored record for a write to go ahead.
+#[derive(Clone, Debug, Default)]
+pub enum Precondition {
+    #[default]
+    None,
+    Absent,
+    Present,
+    AtOneOf(Vec<Revision>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Created,
+    Updated,
+    Unchanged,
+}
+
+/// An address or MAC that a write took from another instance.
+#[derive(Debug)]
+pub struct Taken {
+    pub claim: Claim,
+    pub id: Uuid,
+    pub name: Option<String>,
+}
+
+#[derive(Debug)]
+pub struct Applied {
+    pub record: Record,
+    pub outcome: Outcome,
+    pub taken: Vec<Taken>,
+}
+
+impl Precondition {
+    fn check(&self, old: Option<&Record>) -> Result<(), Error> {
+        let holds = match self {
+            Self::None => true,
+            Self::Absent => old.is_none(),
+            Self::Present => old.is_some(),
+            Self::AtOneOf(revisions) => old.is_some_and(|old| revisions.contains(&old.revision)),
+        };
+        if holds { Ok(()) } else { Err(Error::PreconditionFailed) }
+    }
+}
+
+impl Store {
+    /// Creates or replaces an instance.
+    pub async fn put(
+        &self,
+        key: Key,
+        mut spec: InstanceSpec,
+        precondition: Precondition,
+    ) -> Result<Applied, Error> {
+        self.writer
+            .write(move |tx| {
+                let old = tx.find(&key)?;
+                precondition.check(old.as_ref())?;
+                let id = match key {
+                    Key::Id(id) => id,
+                    Key::Name(name) => tx.id_for_name(name, &mut spec, old.as_ref())?,
+                };
+                tx.replace(id, old.as_ref(), spec)
+            })
+            .await
+    }
+
+    /// Replaces an instance with what `edit` makes of it, with no other write in between.
+    pub async fn update(
+        &self,
+        key: Key,
+        precondition: Precondition,
+        edit: impl FnOnce(&Instance) -> Result<InstanceSpec, FieldError> + Send + 'static,
+    ) -> Result<Applied, Error> {
+        self.writer
+            .write(move |tx| {
+                let old = tx.existing(key, &precondition)?;
+                let spec = edit(&old.instance).map_err(Error::Invalid)?;
+                tx.replace(old.instance.id, Some(&old), spec)
+            })
+            .await
+    }
+
+    pub async fn delete(&self, key: Key, precondition: Precondition) -> Result<Uuid, Error> {
+        self.writer
+            .write(move |tx| {
+                let old = tx.existing(key, &precondition)?;
+                tx.delete(&old.instance).map(|()| old.instance.id)
+            })
+            .await
+    }
+
+    /// Writes all of a manifest's instances, or none.
+    pub async fn apply(
+        &self,
+        specs: Vec<InstanceSpec>,
+        dry_run: bool,
+    ) -> Result<Vec<Applied>, Error> {
+        self.writer
+            .write(move |tx| {
+                tx.dry_run = dry_run;
+                tx.apply(specs)
+            })
+            .await
+    }
+
+    /// Notes that the guest is up. Returns false if the instance has gone.
+    pub async fn record_phone_home(&self, id: Uuid) -> Result<bool, Error> {
+        self.writer
+            .write(move |tx| {
+                let Some(old) = tx.database.record(id)? else { return Ok(false) };
+                let mut new = Record { phoned_home_at: Some(tx.now), ..old.clone() };
+                tx.save(Some(&old), &mut new, Parts::NONE).map(|_| true)
+            })
+            .await
+    }
+}
+
+impl Transaction<'_> {
+    fn existing(&self, key: Key, precondition: &Precondition) -> Result<Record, Error> {
+        let old = self.find(&key)?.ok_or(Error::NotFound(key))?;
+        precondition.check(Some(&old)).map(|()| old)
+    }
+
+    /// Settles the id and name of an instance that a request reached by name.
+    fn id_for_name(
+        &self,
+        name: String,
+        spec: &mut InstanceSpec,
+        old: Option<&Record>,
+    ) -> Result<Uuid, Error> {
+        if *spec.instance.name.get_or_insert_with(|| name.clone()) != name && old.is_none() {
+            return Err(Error::Invalid(FieldError::new("name", format!("the path says {name}"))));
+        }
+        match (old, spec.id) {
+            (Some(old), _) => Ok(old.instance.id),
+            (None, Some(id)) if self.database.record(id)?.is_some() => {
+                Err(Error::Conflict(FieldError::new("id", format!("{id} is another instance's"))))
+            }
+            (None, id) => Ok(id.unwrap_or_else(Uuid::new_v4)),
+        }
+    }
+
+    fn replace(
+        &mut self,
+        id: Uuid,
+        old: Option<&Record>,
+        spec: InstanceSpec,
+    ) -> Result<Applied, Error> {
+        if spec.id.is_some_and(|given| given != id) {
+            let problem = format!("this instance's id is {id}, and an id cannot change");
+            return Err(Error::Invalid(FieldError::new("id", problem)));
+        }
+        if let Some(name) = &spec.instance.name
+            && let Some(owner) = self.database.id_named(name)?.filter(|owner| *owner != id)
+        {
+            let problem =
+                format!("{name} is the name of instance {owner}; rename or delete that one");
+            return Err(Error::Conflict(FieldError::new("name", problem)));
+        }
+        let instance = Instance { id, ..spec.instance };
+        // What an operator writes no longer expires as an upstream's reply does.
+        let fetched_at = Kind::ALL.map(|_| None);
+        let mut record = Record { instance, fetched_at, ..self.draft(id, old) };
+        if old == Some(&record) {
+            return Ok(Applied { record, outcome: Outcome::Unchanged, taken: Vec::new() });
+        }
+        let taken = self.save(old, &mut record, Parts::ALL)?;
+        let outcome = if old.is_some() { Outcome::Updated } else { Outcome::Created };
+        Ok(Applied { record, outcome, taken })
+    }
+
+    fn apply(&mut self, specs: Vec<InstanceSpec>) -> Result<Vec<Applied>, Error> {
+        let renamed = self.free_old_names(&specs)?;
+        let mut results = Vec::with_capacity(specs.len());
+        for (position, spec) in specs.into_iter().enumerate() {
+            let mut old = spec.key().map_or(Ok(None), |key| self.find(&key))?;
+            if let Some(old) = &mut old
+                && let Some(name) = renamed.get(&old.instance.id)
+            {
+                old.instance.name = Some(name.clone());
+            }
+            let id =
+                spec.id.or(old.as_ref().map(|old| old.instance.id)).unwrap_or_else(Uuid::new_v4);
+            results.push(self.replace(id, old.as_ref(), spec).map_err(|error| match error {
+                Error::Conflict(error) => Error::Conflict(error.in_instance(position)),
+                other => other,
+            })?);
+        }
+        // One that lost a claim to an earlier entry may have needed no write of its own.
+        let losers: std::collections::HashSet<Uuid> =
+            results.iter().flat_map(|applied| &applied.taken).map(|taken| taken.id).collect();
+        for applied in &mut results {
+            if applied.outcome == Outcome::Unchanged && losers.contains(&applied.record.instance.id)
+            {
+                applied.outcome = Outcome::Updated;
+            }
+        }
+        Ok(results)
+    }
+
+    /// Clears the names that the manifest changes, so that its order does not matter.
+    fn free_old_names(&self, specs: &[InstanceSpec]) -> Result<HashMap<Uuid, String>, Error> {
+        let mut renamed = HashMap::new();
+        for (id, spec) in specs.iter().filter_map(|spec| Some((spec.id?, spec))) {
+            let old_name = self.database.record(id)?.and_then(|old| old.instance.name);
+            if let Some(name) = old_name.filter(|old| Some(old) != spec.instance.name.as_ref()) {
+                self.database.clear_name(id)?;
+                renamed.insert(id, name);
+            }
+        }
+        Ok(renamed)
+    }
+}

@@ -1,0 +1,82 @@
+//! Entries of the change log.
+
+use std::{fmt, str::FromStr};
+
+use firstlight_model::{Address, AddressError, Instance, Kind, Mac, Revision};
+use jiff::Timestamp;
+use uuid::Uuid;
+
+/// Something that only one instance can have at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Claim {
+    Address(Address),
+    Mac(Mac),
+}
+
+impl Claim {
+    pub(crate) fn all_of(instance: &Instance) -> Vec<Self> {
+        let addresses = instance.addresses.iter().copied().map(Self::Address);
+        addresses.chain(instance.macs.iter().copied().map(Self::Mac)).collect()
+    }
+}
+
+impl fmt::Display for Claim {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Address(address) => address.fmt(f),
+            Self::Mac(mac) => mac.fmt(f),
+        }
+    }
+}
+
+impl FromStr for Claim {
+    type Err = AddressError;
+
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        text.parse().map(Self::Address).or_else(|error| text.parse().map(Self::Mac).or(Err(error)))
+    }
+}
+
+/// The parts of a record that a write spoke for, whether or not their values differed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Parts(pub u8);
+
+impl Parts {
+    pub const NONE: Self = Self(0);
+    pub const CLAIMS: Self = Self(4);
+    pub const ALL: Self = Self(7);
+
+    pub fn document(kind: Kind) -> Self {
+        match kind {
+            Kind::Metadata => Self(1),
+            Kind::Userdata => Self(2),
+        }
+    }
+
+    pub fn and(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn includes(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Change {
+    pub revision: Revision,
+    pub instance: Uuid,
+    pub parts: Parts,
+    /// What the instance claimed before or after, if `parts` includes its claims.
+    pub claims: Vec<Claim>,
+    pub asked_at: Option<Timestamp>,
+}
+
+/// What the index must learn from one change.
+pub(crate) struct IndexUpdate {
+    pub revision: Revision,
+    pub instance: Uuid,
+    pub deleted: bool,
+    pub gained: Vec<Claim>,
+    pub released: Vec<Claim>,
+}

@@ -1,0 +1,124 @@
+//! The two ways to change a record. Both keep claims unique and the change log whole.
+
+use std::collections::{BTreeMap, HashSet};
+
+use firstlight_model::{Instance, Key, Record, Revision};
+use jiff::Timestamp;
+use uuid::Uuid;
+
+use crate::{
+    Claim, Error, Taken,
+    change::{Change, IndexUpdate, Parts},
+    sqlite::Database,
+};
+
+/// One write, which takes effect whole or not at all.
+pub(crate) struct Transaction<'a> {
+    pub database: &'a Database,
+    pub now: Timestamp,
+    /// Set while storing an upstream's reply.
+    pub asked_at: Option<Timestamp>,
+    /// Set to undo the write, though it succeeds.
+    pub dry_run: bool,
+    pub updates: Vec<IndexUpdate>,
+    latest: Revision,
+}
+
+impl<'a> Transaction<'a> {
+    pub fn new(database: &'a Database, latest: Revision) -> Self {
+        // Cut to what the database keeps, so that a record is the same before and after a reread.
+        let now = Timestamp::from_microsecond(Timestamp::now().as_microsecond());
+        let now = now.unwrap_or_default();
+        Self { database, now, asked_at: None, dry_run: false, updates: Vec::new(), latest }
+    }
+
+    pub fn find(&self, key: &Key) -> Result<Option<Record>, Error> {
+        let id = match key {
+            Key::Id(id) => Some(*id),
+            Key::Name(name) => self.database.id_named(name)?,
+        };
+        id.map_or(Ok(None), |id| self.database.record(id))
+    }
+
+    /// A copy of `old` to edit, or a blank record if there is none.
+    pub fn draft(&self, id: Uuid, old: Option<&Record>) -> Record {
+        let blank =
+            || Record { instance: Instance::new(id), created_at: self.now, ..Record::default() };
+        old.map_or_else(blank, Record::clone)
+    }
+
+    /// Replaces `old` with `new`, first taking its claims from whoever has them.
+    pub fn save(
+        &mut self,
+        old: Option<&Record>,
+        new: &mut Record,
+        parts: Parts,
+    ) -> Result<Vec<Taken>, Error> {
+        let old = old.map(|record| &record.instance);
+        let id = new.instance.id;
+        let before = old.map(Claim::all_of).unwrap_or_default();
+        let after = Claim::all_of(&new.instance);
+        let (gained, released) = (difference(&after, &before), difference(&before, &after));
+        let taken = self.take_from_owners(&gained)?;
+        gained.iter().try_for_each(|claim| self.database.put_claim(*claim, id))?;
+        let kept = if parts.includes(Parts::CLAIMS) { after } else { Vec::new() };
+        new.revision = self.log(id, parts, kept, gained, released, false)?;
+        new.updated_at = self.now;
+        self.database.put_record(new, old)?;
+        Ok(taken)
+    }
+
+    pub fn delete(&mut self, instance: &Instance) -> Result<(), Error> {
+        self.log(instance.id, Parts::ALL, Vec::new(), Vec::new(), Claim::all_of(instance), true)?;
+        self.database.delete_record(instance)
+    }
+
+    fn take_from_owners(&mut self, claims: &[Claim]) -> Result<Vec<Taken>, Error> {
+        let mut by_owner = BTreeMap::<Uuid, Vec<Claim>>::new();
+        for claim in claims {
+            if let Some(owner) = self.database.owner(*claim)? {
+                by_owner.entry(owner).or_default().push(*claim);
+            }
+        }
+        let mut taken = Vec::new();
+        for (owner, lost) in by_owner {
+            let Some(old) = self.database.record(owner)? else { continue };
+            let mut new = old.clone();
+            new.instance.addresses.retain(|address| !lost.contains(&Claim::Address(*address)));
+            new.instance.macs.retain(|mac| !lost.contains(&Claim::Mac(*mac)));
+            // Nobody spoke for the loser's other claims, so no part of it counts as written.
+            self.save(Some(&old), &mut new, Parts::NONE)?;
+            let name = old.instance.name;
+            taken.extend(lost.into_iter().map(|claim| Taken {
+                claim,
+                id: owner,
+                name: name.clone(),
+            }));
+        }
+        Ok(taken)
+    }
+
+    /// Frees the released claims, and numbers the change.
+    fn log(
+        &mut self,
+        instance: Uuid,
+        parts: Parts,
+        mut claims: Vec<Claim>,
+        gained: Vec<Claim>,
+        released: Vec<Claim>,
+        deleted: bool,
+    ) -> Result<Revision, Error> {
+        released.iter().try_for_each(|claim| self.database.delete_claim(*claim))?;
+        claims.extend(&released);
+        self.latest += 1;
+        let (revision, asked_at) = (self.latest, self.asked_at);
+        self.database.append_change(&Change { revision, instance, parts, claims, asked_at })?;
+        self.updates.push(IndexUpdate { revision, instance, deleted, gained, released });
+        Ok(revision)
+    }
+}
+
+fn difference(these: &[Claim], those: &[Claim]) -> Vec<Claim> {
+    let those: HashSet<_> = those.iter().collect();
+    these.iter().filter(|claim| !those.contains(claim)).copied().collect()
+}

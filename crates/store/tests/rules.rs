@@ -1,0 +1,179 @@
+//! The store's rules about order, conflicts and files.
+#![allow(clippy::unwrap_used)]
+
+use std::{fs, sync::Arc};
+
+use firstlight_model::{Document, InstanceSpec, JsonText, Key, Kind, Limits};
+use firstlight_store::{Asked, Error, Outcome, Push, Store};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use uuid::Uuid;
+
+const A: Uuid = Uuid::from_u128(0xa);
+const B: Uuid = Uuid::from_u128(0xb);
+
+fn open(cache_size: usize) -> (TempDir, Store) {
+    let directory = tempfile::tempdir().unwrap();
+    let store = Store::open(&directory.path().join("db"), cache_size).unwrap();
+    (directory, store)
+}
+
+fn metadata(id: Uuid, address: &str, document: Value) -> Push {
+    let document = Document::Metadata(JsonText::new(&document));
+    Push { id, addresses: vec![address.parse().unwrap()], document }
+}
+
+fn ask(store: &Store) -> Asked {
+    Asked { revision: store.latest_revision(), at: jiff::Timestamp::now() }
+}
+
+async fn seen_from(store: &Store, ip: &str) -> Option<Value> {
+    let record = store.by_address(ip.parse().unwrap()).await.unwrap()?;
+    record.instance.metadata.as_ref().map(JsonText::to_value)
+}
+
+fn specs(instances: Value) -> Vec<InstanceSpec> {
+    let read = |value| InstanceSpec::from_json(value, &Limits::default()).unwrap();
+    instances.as_array().unwrap().iter().map(read).collect()
+}
+
+#[tokio::test]
+async fn the_updated_at_guard_compares_times_not_text() {
+    let (_directory, store) = open(1 << 20);
+    for (time, applied) in [
+        ("2026-01-01T12:00:00Z", true),
+        ("2026-01-01T13:00:00+02:00", false),
+        ("2026-01-01T08:00:00-04:00", true),
+        ("2026-01-01T12:00:00.5Z", true),
+        ("2026-01-01 12:00:00", false),
+        ("soon", true),
+    ] {
+        let push = metadata(A, "10.0.0.1", json!({"updated_at": time}));
+        assert_eq!(store.push(push).await.unwrap(), applied, "{time}");
+    }
+}
+
+#[tokio::test]
+async fn a_reply_yields_to_later_writes_and_deletes() {
+    let (_directory, store) = open(1 << 20);
+    let asked = ask(&store);
+    store.push(metadata(A, "10.0.0.0/24", json!("pushed"))).await.unwrap();
+    store.store_reply(metadata(A, "10.0.0.1", json!("reply")), asked).await.unwrap();
+    store.store_reply(metadata(B, "10.0.0.1", json!("other")), asked).await.unwrap();
+    assert_eq!(seen_from(&store, "10.0.0.1").await, Some(json!("pushed")));
+
+    let asked = ask(&store);
+    store.delete_document(A, Kind::Metadata).await.unwrap();
+    store.store_reply(metadata(A, "10.0.0.1", json!("reply")), asked).await.unwrap();
+    assert_eq!(store.by_id(A).await.unwrap(), None);
+}
+
+#[tokio::test]
+async fn a_reply_fills_in_a_document_but_keeps_later_addresses() {
+    let (_directory, store) = open(1 << 20);
+    let asked = ask(&store);
+    let userdata =
+        Push { document: Document::Userdata("u".into()), ..metadata(A, "10.0.0.2", json!(0)) };
+    store.push(userdata).await.unwrap();
+    store.store_reply(metadata(A, "10.0.0.1", json!("reply")), asked).await.unwrap();
+    assert_eq!(seen_from(&store, "10.0.0.1").await, None);
+    assert_eq!(seen_from(&store, "10.0.0.2").await, Some(json!("reply")));
+}
+
+#[tokio::test]
+async fn of_two_replies_the_one_asked_for_last_wins_in_either_order() {
+    for order in [[0, 1], [1, 0]] {
+        let (_directory, store) = open(1 << 20);
+        let first = ask(&store);
+        let asked = [first, Asked { at: first.at + jiff::SignedDuration::from_millis(1), ..first }];
+        for n in order {
+            store.store_reply(metadata(A, "10.0.0.1", json!(n)), asked[n]).await.unwrap();
+        }
+        assert_eq!(seen_from(&store, "10.0.0.1").await, Some(json!(1)));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn a_reader_never_gets_what_was_written_after_its_address_left() {
+    let (_directory, store) = open(0);
+    let store = Arc::new(store);
+    let writer = store.clone();
+    let writes = tokio::spawn(async move {
+        for _ in 0..200 {
+            writer.push(metadata(A, "10.0.0.1", json!("mine"))).await.unwrap();
+            writer.push(metadata(A, "10.0.0.2", json!("secret"))).await.unwrap();
+        }
+    });
+    let mut answered = 0;
+    while !writes.is_finished() {
+        let reads = tokio::join!(seen_from(&store, "10.0.0.1"), seen_from(&store, "10.0.0.1"));
+        for seen in [reads.0, reads.1].into_iter().flatten() {
+            assert_eq!(seen, json!("mine"));
+            answered += 1;
+        }
+    }
+    assert!(answered > 0);
+}
+
+#[tokio::test]
+async fn apply_swaps_names_and_addresses_and_is_repeatable() {
+    let (_directory, store) = open(1 << 20);
+    let fleet = |first: Uuid, second: Uuid| {
+        specs(json!([
+            {"id": first, "name": "x", "addresses": ["10.0.0.1"]},
+            {"id": second, "name": "y"},
+        ]))
+    };
+    let outcomes = async |specs| -> Vec<Outcome> {
+        store.apply(specs, false).await.unwrap().iter().map(|applied| applied.outcome).collect()
+    };
+    assert_eq!(outcomes(fleet(A, B)).await, [Outcome::Created; 2]);
+    assert_eq!(outcomes(fleet(B, A)).await, [Outcome::Updated; 2]);
+    assert_eq!(outcomes(fleet(B, A)).await, [Outcome::Unchanged; 2]);
+    assert_eq!(store.by_key(&"x".into()).await.unwrap().unwrap().instance.id, B);
+}
+
+#[tokio::test]
+async fn a_conflict_undoes_the_whole_apply() {
+    let (_directory, store) = open(1 << 20);
+    store.apply(specs(json!([{"id": A, "name": "x"}])), false).await.unwrap();
+    let clash = specs(json!([{"name": "new"}, {"id": B, "name": "x"}]));
+    let error = store.apply(clash, false).await.unwrap_err();
+    assert!(matches!(&error, Error::Conflict(error) if error.field == "instances[1].name"));
+    assert_eq!(store.by_key(&Key::from("new")).await.unwrap(), None);
+    assert_eq!(store.latest_revision(), 1);
+}
+
+#[tokio::test]
+async fn the_cache_keeps_to_its_size() {
+    let (_directory, store) = open(256 << 10);
+    let fleet = (0..300).map(|n| json!({"id": Uuid::from_u128(n), "userdata": "x".repeat(4096)}));
+    store.apply(specs(fleet.collect()), false).await.unwrap();
+    for n in 0..300 {
+        assert!(store.by_id(Uuid::from_u128(n)).await.unwrap().is_some());
+    }
+    assert!((1..=256 << 10).contains(&store.cached_bytes()));
+}
+
+#[test]
+fn a_database_in_use_is_refused() {
+    let (directory, _store) = open(0);
+    assert!(matches!(Store::open(&directory.path().join("db"), 0), Err(Error::Locked(_))));
+}
+
+#[test]
+fn a_newer_or_foreign_database_is_refused_untouched() {
+    for (edit, message) in [("user_version = 99", "newer"), ("application_id = 7", "other program")]
+    {
+        let (directory, store) = open(0);
+        drop(store);
+        let path = directory.path().join("db");
+        rusqlite::Connection::open(&path)
+            .unwrap()
+            .execute_batch(&format!("PRAGMA {edit}"))
+            .unwrap();
+        let before = fs::read(&path).unwrap();
+        assert!(Store::open(&path, 0).err().unwrap().to_string().contains(message));
+        assert_eq!(fs::read(&path).unwrap(), before);
+    }
+}
