@@ -11,7 +11,7 @@ use firstlight_model::{Batch, FieldError, Limits, manifest_key_error, text};
 use granit_parser::Event;
 use serde_json::Value;
 
-use crate::yaml::{Lines, Reader, YamlError, is_null};
+use crate::yaml::{Lines, Reader, YamlError, is_null, json_as_yaml};
 
 /// Prints as `file:line: field: problem`, which editors can follow.
 #[derive(Debug, thiserror::Error)]
@@ -65,13 +65,14 @@ impl Manifest {
         self.files.push(file.to_owned());
         let text = text::decode(bytes)
             .map_err(|error| YamlError { line: error.line, problem: error.to_string() });
-        text.and_then(|text| self.read_documents(&mut Reader::new(&text), file, limits)).map_err(
-            |YamlError { line, problem }| ManifestError {
-                file: file.to_owned(),
-                line: Some(line),
-                problem,
-            },
-        )
+        text.and_then(|text| {
+            self.read_documents(&mut Reader::new(&json_as_yaml(&text)), file, limits)
+        })
+        .map_err(|YamlError { line, problem }| ManifestError {
+            file: file.to_owned(),
+            line: Some(line),
+            problem,
+        })
     }
 
     /// Gives an error about `instances[N]…` its file and line, also when a server found it.

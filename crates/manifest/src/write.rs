@@ -2,11 +2,11 @@
 
 use std::io::{self, Write};
 
-use firstlight_model::INSTANCE_FIELDS;
-use serde::{Serialize, Serializer, ser::Error as _};
-use serde_json::{Map, Number, Value};
+use firstlight_model::{INSTANCE_FIELDS, json::Portable};
+use serde::{Serialize, Serializer};
+use serde_json::{Map, Value};
 
-use crate::parse_yaml;
+use crate::{parse_yaml, yaml::json_as_yaml};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Format {
@@ -58,9 +58,12 @@ fn yaml_item(instance: &Map<String, Value>) -> io::Result<String> {
     let options = serde_saphyr::ser_options! { folded_wrap_chars: usize::MAX };
     let reads_back =
         |text: &String| parse_yaml(text).is_ok_and(|list| list[0].as_object() == Some(instance));
-    match serde_saphyr::to_string_with_options(&[InOrder(instance, Yaml)], options) {
+    match serde_saphyr::to_string_with_options(&[InOrder(instance, Portable)], options) {
         Ok(text) if reads_back(&text) => Ok(text),
-        _ => Ok(format!("- {}\n", serde_json::to_string(&InOrder(instance, |value| value))?)),
+        _ => {
+            let json = serde_json::to_string(&InOrder(instance, |value| value))?;
+            Ok(format!("- {}\n", json_as_yaml(&json)))
+        }
     }
 }
 
@@ -72,30 +75,6 @@ impl<T: Serialize> Serialize for InOrder<'_, T> {
         let mut fields: Vec<_> = self.0.iter().collect();
         fields.sort_by_key(|(key, _)| INSTANCE_FIELDS.iter().position(|field| field == key));
         serializer.collect_map(fields.into_iter().map(|(key, value)| (key, self.1(value))))
-    }
-}
-
-/// serde_json hands exact numbers to other formats as private structs; this unwraps them.
-struct Yaml<'a>(&'a Value);
-
-impl Serialize for Yaml<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self.0 {
-            Value::Number(number) => serialize_number(number, serializer),
-            Value::Array(items) => serializer.collect_seq(items.iter().map(Yaml)),
-            Value::Object(members) => {
-                serializer.collect_map(members.iter().map(|(key, value)| (key, Yaml(value))))
-            }
-            other => other.serialize(serializer),
-        }
-    }
-}
-
-fn serialize_number<S: Serializer>(number: &Number, serializer: S) -> Result<S::Ok, S::Error> {
-    match (number.as_i128(), number.as_f64()) {
-        (Some(integer), _) => serializer.serialize_i128(integer),
-        (None, Some(float)) => serializer.serialize_f64(float),
-        (None, None) => Err(S::Error::custom("the number is out of range")),
     }
 }
 

@@ -3,10 +3,11 @@
 //! Going through serde would round `20.10` and long integers to floats, and lose the lines.
 //! JSON is read as the subset of YAML that it is.
 
-use std::collections::HashMap;
+use std::{borrow::Cow, collections::HashMap};
 
 use firstlight_model::Limits;
 use granit_parser::{Event, Parser, ScalarStyle, StrInput, Tag};
+use serde::de::IgnoredAny;
 use serde_json::{Map, Number, Value};
 
 #[derive(Debug, thiserror::Error)]
@@ -35,6 +36,21 @@ pub fn parse_yaml(text: &str) -> Result<Value, YamlError> {
         None => Ok(value),
         Some(_) => Err(reader.error("expected one document, found another")),
     }
+}
+
+/// Escapes the characters that a JSON string may hold bare and YAML may not. Other text is left.
+pub(crate) fn json_as_yaml(text: &str) -> Cow<'_, str> {
+    let is_special = |c: char| {
+        matches!(
+            c,
+            '\u{7f}'..='\u{9f}' | '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}'
+        )
+    };
+    if !text.contains(is_special) || serde_json::from_str::<IgnoredAny>(text).is_err() {
+        return text.into();
+    }
+    let escape = |c| if is_special(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
+    text.chars().map(escape).collect()
 }
 
 #[derive(Clone)]
@@ -296,6 +312,7 @@ mod tests {
             ("a: &x [*x]\n", 1, "own anchor"),
             ("a: {{ b }}\n", 1, "in quotes"),
             ("a: 1\n---\nb: 2\n", 3, "one document"),
+            ("a: 1\nb: \"open", 2, "quote"),
         ] {
             let error = parse_yaml(text).unwrap_err();
             assert!(error.line == line && error.problem.contains(problem), "{text}: {error}");

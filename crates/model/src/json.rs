@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use serde::{Serialize, Serializer, ser::Error as _};
-use serde_json::{Map, Value, value::RawValue};
+use serde_json::{Map, Number, Value, value::RawValue};
 
 use crate::{FieldError, Limits};
 
@@ -53,6 +53,30 @@ impl Serialize for JsonText {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let raw: &RawValue = serde_json::from_slice(&self.0).map_err(S::Error::custom)?;
         raw.serialize(serializer)
+    }
+}
+
+/// serde_json hands exact numbers to other formats as private structs; this unwraps them.
+pub struct Portable<'a>(pub &'a Value);
+
+impl Serialize for Portable<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Value::Number(number) => serialize_number(number, serializer),
+            Value::Array(items) => serializer.collect_seq(items.iter().map(Portable)),
+            Value::Object(members) => {
+                serializer.collect_map(members.iter().map(|(key, value)| (key, Portable(value))))
+            }
+            other => other.serialize(serializer),
+        }
+    }
+}
+
+fn serialize_number<S: Serializer>(number: &Number, serializer: S) -> Result<S::Ok, S::Error> {
+    match (number.as_i128(), number.as_f64()) {
+        (Some(integer), _) => serializer.serialize_i128(integer),
+        (None, Some(float)) => serializer.serialize_f64(float),
+        (None, None) => Err(S::Error::custom("the number is out of range")),
     }
 }
 

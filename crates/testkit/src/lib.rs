@@ -1,1 +1,19 @@
+//! Fixtures for tests that drive the shipped binaries. A fixture that cannot do its job panics.
 
+#![allow(clippy::unwrap_used)]
+
+mod client;
+mod guest;
+mod issuer;
+mod mock;
+mod process;
+mod sealed;
+mod server;
+
+pub use client::{Client, Reply};
+pub use guest::Guest;
+pub use issuer::Issuer;
+pub use mock::{Answer, Mock, Seen};
+pub use process::{Process, binary, cached, eventually, repository, run, sh};
+pub use sealed::sealed;
+pub use server::{Server, firstlight};

@@ -1,0 +1,76 @@
+# shellcheck shell=bash
+# Sourced by each benchmark. scripts/bench runs those in namespaces, whose end stops every server.
+set -euo pipefail
+((BASHPID == 1)) || { echo "Run this through scripts/bench." >&2; exit 1; }
+ip link set lo up
+
+SERVER_CORE=0
+LOAD_CORE=1
+PAIRS=${PAIRS:-5}
+RUN_SECONDS=${RUN_SECONDS:-3}
+WORK=$(mktemp -d)
+chmod 755 "$WORK"
+trap 'rm -rf "$WORK"' EXIT
+ulimit -n "$(ulimit -Hn)"
+export FIRSTLIGHT_DATA_DIR=$WORK/data
+
+median() { sort -g | awk '{ value[NR] = $1 } END { print value[int((NR + 1) / 2)] }'; }
+
+# compare LABEL OURS PEER: runs two commands in turn, each of which prints one number.
+compare() {
+  local pair ours peer
+  for ((pair = 0; pair < PAIRS; pair++)); do
+    ours=$(eval "$2")
+    peer=$(eval "$3")
+    awk -v ours="$ours" -v peer="$peer" 'BEGIN { print ours / peer, ours, peer }'
+  done >"$WORK/pairs"
+  printf '%s: %.2fx (ours %s, peer %s)\n' "$1" "$(cut -d' ' -f1 "$WORK/pairs" | median)" \
+    "$(cut -d' ' -f2 "$WORK/pairs" | median)" "$(cut -d' ' -f3 "$WORK/pairs" | median)"
+}
+
+# requests_per_second URL [WRK_OPTION]...: fails unless every reply was a success.
+requests_per_second() {
+  taskset -c $LOAD_CORE wrk -t1 -c64 -d"${RUN_SECONDS}s" "${@:2}" "$1" |
+    awk '/Non-2xx|Socket errors/ { print > "/dev/stderr"; failed = 1 }
+         /^Requests\/sec/ { printf "%d\n", $2 } END { exit failed }'
+}
+
+# wait_for_url URL: waits up to a minute for any reply.
+wait_for_url() {
+  local try
+  for ((try = 0; try < 6000; try++)); do
+    curl -s -o /dev/null "$1" && return
+    sleep 0.01
+  done
+  echo "$1 does not answer" >&2
+  return 1
+}
+
+# memory_mb PID [FIELD]: a field of /proc/PID/status, by default the peak resident size.
+memory_mb() { awk -v field="${2:-VmHWM}:" '$1 == field { printf "%d\n", $2 / 1024 }' "/proc/$1/status"; }
+
+# start_firstlight [FLAG]...: serves on port 8000, and sets FIRSTLIGHT_PID.
+start_firstlight() {
+  taskset -c $SERVER_CORE "$BIN/firstlight" serve --listen 127.0.0.1:8000 "$@" 2>>"$WORK/log" &
+  FIRSTLIGHT_PID=$!
+  wait_for_url http://127.0.0.1:8000/healthz/readiness || { cat "$WORK/log" >&2; return 1; }
+}
+
+stop_firstlight() { kill "$FIRSTLIGHT_PID" && wait "$FIRSTLIGHT_PID"; }
+
+# start_nginx [LISTEN] [DIRECTIVES]: serves $WORK/www, tuned for static files, with no access log.
+start_nginx() {
+  local listen=${1:-127.0.0.1:8080}
+  mkdir -p "$WORK/www"
+  cat >"$WORK/nginx.conf" <<CONF
+daemon off; worker_processes 1; pid $WORK/nginx.pid; error_log stderr;
+events { worker_connections 4096; }
+http {
+  access_log off; keepalive_requests 100000000; open_file_cache max=100;
+  client_body_temp_path $WORK/nginx-body;
+  server { listen $listen backlog=4096; root $WORK/www; ${2:-} }
+}
+CONF
+  taskset -c $SERVER_CORE nginx -e stderr -c "$WORK/nginx.conf" &
+  wait_for_url "http://$listen/"
+}

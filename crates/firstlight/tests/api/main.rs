@@ -1,0 +1,3 @@
+//! Tests of the `firstlight` binary that need nothing but loopback.
+
+#![allow(clippy::unwrap_used)]

@@ -1,0 +1,3 @@
+//! Tests with real clients, each in a network namespace with no route out.
+
+#![allow(clippy::unwrap_used)]

@@ -1,0 +1,33 @@
+# shellcheck shell=bash
+# Sourced by the scripts that need Debian packages.
+
+# install_missing PACKAGE...: installs those that are absent, and starts none of their daemons.
+install_missing() {
+  local package missing=() sudo=()
+  for package in "$@"; do
+    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+      missing+=("$package")
+  done
+  ((${#missing[@]})) || return 0
+  echo "Installing Debian packages: ${missing[*]}" >&2
+  ((EUID == 0)) || sudo=(sudo)
+  # shellcheck disable=SC2016 # The inner shell expands these.
+  "${sudo[@]}" bash -euc '
+    # A policy that exits with 101 keeps packages from starting their services.
+    policy=/usr/sbin/policy-rc.d
+    if [[ ! -e $policy ]]; then
+      trap "rm -f $policy" EXIT
+      printf "#!/bin/sh\nexit 101\n" >$policy
+      chmod +x $policy
+    fi
+    export DEBIAN_FRONTEND=noninteractive
+    apt-get -qq update
+    apt-get -qq -o DPkg::Lock::Timeout=300 install --no-install-recommends "$@" >/dev/null
+    # Nor shall they start at the next boot.
+    for package in "$@"; do
+      case $package in
+        nginx-light) update-rc.d nginx disable ;;
+      esac
+    done
+  ' install "${missing[@]}"
+}
