@@ -10,6 +10,7 @@ mod instance;
 pub mod json;
 mod limits;
 mod mac;
+pub mod network;
 mod spec;
 pub mod text;
 

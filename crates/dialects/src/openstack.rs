@@ -1,0 +1,46 @@
+//! OpenStack's metadata, the same at every version.
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
+use serde_json::{Value, json};
+
+use crate::{Page, Settings, Tree, facts::Facts, network::network_data, tree::Directory};
+
+/// The longest line that MIME allows in base64, in bytes before encoding.
+const MIME_LINE: usize = 57;
+
+pub(crate) fn tree(facts: &Facts<'_>, settings: &Settings) -> Tree {
+    let named =
+        || facts.ssh_keys().into_iter().enumerate().map(|(n, key)| (format!("key-{n}"), key));
+    let keys = named().map(|(name, key)| json!({"name": name, "type": "ssh", "data": key}));
+    let meta_data = json!({
+        "uuid": facts.id,
+        "name": facts.instance.name.as_ref().unwrap_or(&facts.hostname),
+        "hostname": facts.hostname,
+        "availability_zone": facts.zone(),
+        "launch_index": 0,
+        "public_keys": named().collect::<Value>(),
+        "keys": keys.collect::<Value>(),
+        "meta": facts.customdata().collect::<Value>(),
+    });
+    let vendordata = facts.instance.vendordata.iter().filter(|bytes| !bytes.is_empty());
+    let vendordata: Value = vendordata.map(|bytes| ("cloud-init", as_text(bytes))).collect();
+    Directory::default()
+        .page("meta_data.json", Some(Page::json(&meta_data)))
+        .page("network_data.json", network_data(facts, settings).as_ref().map(Page::json))
+        .page("user_data", facts.instance.userdata.clone().map(Page::text))
+        .page("vendor_data.json", Some(Page::json(&vendordata)))
+        .page("vendor_data2.json", Some(Page::json(&json!({}))))
+        .finish()
+}
+
+/// JSON cannot hold bytes, so those go in a MIME part, which cloud-init unwraps.
+fn as_text(bytes: &Bytes) -> String {
+    if let Ok(text) = str::from_utf8(bytes) {
+        return text.to_owned();
+    }
+    let kind = if bytes.starts_with(b"\x1f\x8b") { "application/gzip" } else { "text/plain" };
+    let lines: String =
+        bytes.chunks(MIME_LINE).map(|line| BASE64_STANDARD.encode(line) + "\n").collect();
+    format!("MIME-Version: 1.0\nContent-Type: {kind}\nContent-Transfer-Encoding: base64\n\n{lines}")
+}

@@ -1,0 +1,195 @@
+//! The `network` of an Equinix-style document, read leniently: what makes no sense is left out.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde_json::Value;
+
+use crate::{Instance, Mac, json};
+
+/// The kernel's names for bonding modes, by number.
+const BOND_MODES: [&str; 7] = [
+    "balance-rr",
+    "active-backup",
+    "balance-xor",
+    "broadcast",
+    "802.3ad",
+    "balance-tlb",
+    "balance-alb",
+];
+/// The mode that works with any switch.
+const DEFAULT_BOND_MODE: &str = BOND_MODES[1];
+/// Linux's IFNAMSIZ, less the final zero.
+const MAX_INTERFACE_NAME: usize = 15;
+
+#[derive(Debug, Default)]
+pub struct Network {
+    /// The document's, or else one for each of the instance's MACs.
+    pub interfaces: Vec<Interface>,
+    pub bonds: Vec<Bond>,
+    pub addresses: Vec<Assignment>,
+    pub nameservers: Vec<IpAddr>,
+    pub private_subnets: Vec<IpNet>,
+    /// Whether the document itself gave an interface or an address.
+    pub is_described: bool,
+}
+
+#[derive(Debug)]
+pub struct Interface {
+    pub name: String,
+    pub mac: Mac,
+}
+
+#[derive(Debug)]
+pub struct Bond {
+    pub name: String,
+    pub mac: Mac,
+    pub mode: &'static str,
+    pub members: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct Assignment {
+    /// The address, with its subnet's prefix length.
+    pub net: IpNet,
+    pub gateway: Option<IpAddr>,
+    pub is_public: bool,
+}
+
+impl Network {
+    pub fn of(instance: &Instance) -> Self {
+        let picked =
+            instance.metadata.as_ref().map(|text| text.pick(["network", "private_subnets"]));
+        let [described, private_subnets] = picked.unwrap_or_default();
+        let addresses = items(&described["addresses"]).filter_map(Assignment::read);
+        let mut network = Self {
+            addresses: addresses.collect(),
+            nameservers: parsed_list(&described["nameservers"]),
+            private_subnets: parsed_list(&private_subnets).iter().map(IpNet::trunc).collect(),
+            ..Self::default()
+        };
+        network.read_interfaces(&described);
+        network.is_described = !network.interfaces.is_empty() || !network.addresses.is_empty();
+        if network.interfaces.is_empty() {
+            instance.macs.iter().for_each(|mac| _ = network.add_interface(None, *mac));
+        }
+        network
+    }
+
+    fn read_interfaces(&mut self, network: &Value) {
+        let mut memberships = Vec::new();
+        for interface in items(&network["interfaces"]) {
+            let name = parsed(&interface["mac"])
+                .and_then(|mac| Some((self.add_interface(interface["name"].as_str(), mac)?, mac)));
+            let bond = interface["bond"].as_str().filter(|bond| !bond.is_empty());
+            memberships.extend(bond.zip(name));
+        }
+        let bonding = &network["bonding"];
+        let mode = json::scalar_text(&bonding["mode"]).unwrap_or_default();
+        let numbered = mode.parse().ok().and_then(|number: usize| BOND_MODES.get(number));
+        let mode = numbered.or_else(|| BOND_MODES.iter().find(|name| **name == mode));
+        let mut labels = Vec::new();
+        for (label, (member, mac)) in memberships {
+            if let Some(known) = labels.iter().position(|other| *other == label) {
+                self.bonds[known].members.push(member);
+                continue;
+            }
+            // Two bonds with one MAC would confuse the switch.
+            let mac = parsed(&bonding["mac"]).filter(|_| labels.is_empty()).unwrap_or(mac);
+            let name = self.free_name(Some(label), "bond", labels.len());
+            let mode = mode.copied().unwrap_or(DEFAULT_BOND_MODE);
+            self.bonds.push(Bond { name, mac, mode, members: vec![member] });
+            labels.push(label);
+        }
+    }
+
+    fn add_interface(&mut self, name: Option<&str>, mac: Mac) -> Option<String> {
+        if self.interfaces.iter().any(|interface| interface.mac == mac) {
+            return None;
+        }
+        let name = self.free_name(name, "eth", self.interfaces.len());
+        self.interfaces.push(Interface { name: name.clone(), mac });
+        Some(name)
+    }
+
+    /// `wanted`, unless it is taken or no device can have it. Guests paste these into scripts.
+    fn free_name(&self, wanted: Option<&str>, stem: &str, first: usize) -> String {
+        let is_usable = |name: &String| {
+            let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-');
+            name.len() <= MAX_INTERFACE_NAME
+                && name.starts_with(|c: char| c.is_ascii_alphabetic())
+                && name.chars().all(is_plain)
+                && !self.interfaces.iter().any(|interface| interface.name == *name)
+                && !self.bonds.iter().any(|bond| bond.name == *name)
+        };
+        let numbered = (first..).map(|number| format!("{stem}{number}"));
+        wanted.map(str::to_owned).into_iter().chain(numbered).find(is_usable).unwrap_or_default()
+    }
+}
+
+impl Assignment {
+    fn read(entry: &Value) -> Option<Self> {
+        let written = entry["address"].as_str().filter(|_| entry["enabled"] != false)?.trim();
+        let net = written.parse().ok().or_else(|| {
+            let ip: IpAddr = written.parse().ok()?;
+            let by_length = parsed(&entry["cidr"]).and_then(|length| IpNet::new(ip, length).ok());
+            let by_mask = || IpNet::with_netmask(ip, parsed(&entry["netmask"])?).ok();
+            Some(by_length.or_else(by_mask).unwrap_or_else(|| ip.into()))
+        })?;
+        let gateway =
+            parsed(&entry["gateway"]).filter(|ip: &IpAddr| ip.is_ipv4() == net.addr().is_ipv4());
+        Some(Self { net, gateway, is_public: parsed(&entry["public"]) == Some(true) })
+    }
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+fn parsed<T: std::str::FromStr>(value: &Value) -> Option<T> {
+    json::scalar_text(value)?.trim().parse().ok()
+}
+
+fn parsed_list<T: std::str::FromStr>(list: &Value) -> Vec<T> {
+    json::scalar_list(list).iter().filter_map(|item| item.trim().parse().ok()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::JsonText;
+
+    fn read(network: Value) -> Network {
+        let metadata = Some(JsonText::new(&json!({"network": network})));
+        Network::of(&Instance { metadata, ..Instance::default() })
+    }
+
+    #[test]
+    fn a_prefix_comes_from_any_of_its_spellings() {
+        let network = read(json!({"addresses": [
+            {"address": "10.0.0.2/8"},
+            {"address": "10.0.0.3", "cidr": "24"},
+            {"address": "10.0.0.4", "netmask": "255.255.0.0"},
+            {"address": "2001:0db8::5", "netmask": "ffff:ffff::"},
+            {"address": "10.0.0.6", "enabled": false},
+            {"address": 7},
+        ]}));
+        let nets: Vec<_> = network.addresses.iter().map(|entry| entry.net.to_string()).collect();
+        assert_eq!(nets, ["10.0.0.2/8", "10.0.0.3/24", "10.0.0.4/16", "2001:db8::5/32"]);
+    }
+
+    #[test]
+    fn device_names_are_plain_and_distinct() {
+        let network = read(json!({"interfaces": [
+            {"name": "eth1", "mac": "02:00:00:00:00:01", "bond": "eth1"},
+            {"name": "eth1", "mac": "02:00:00:00:00:02", "bond": "eth1"},
+            {"name": "a; reboot", "mac": "02:00:00:00:00:03"},
+            {"name": "again", "mac": "02:00:00:00:00:03"},
+        ]}));
+        let names: Vec<_> = network.interfaces.iter().map(|interface| &interface.name).collect();
+        assert_eq!(names, ["eth1", "eth2", "eth3"]);
+        assert_eq!((network.bonds[0].name.as_str(), network.bonds[0].members.len()), ("bond0", 2));
+    }
+}
