@@ -1,1 +1,25 @@
+//! The HTTP server.
+//!
+//! [`Listener`] accepts connections, and [`App`] sends each request either to the guest routes,
+//! which are matched by hand for speed, or to an axum router that holds all the others.
 
+mod admin;
+mod app;
+mod auth;
+mod body;
+mod config;
+mod connection;
+mod guest;
+mod hollow;
+mod listener;
+mod metrics;
+mod operator;
+pub mod outbound;
+mod records;
+mod reply;
+mod upstream;
+
+pub use app::{App, StartError};
+pub use config::{Config, Credentials, Guests, HttpLimits, Oidc, Upstream};
+pub use connection::Exposure;
+pub use listener::Listener;

@@ -24,6 +24,16 @@ pub enum Outcome {
     Unchanged,
 }
 
+impl Outcome {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Created => "created",
+            Self::Updated => "updated",
+            Self::Unchanged => "unchanged",
+        }
+    }
+}
+
 /// An address or MAC that a write took from another instance.
 #[derive(Debug)]
 pub struct Taken {

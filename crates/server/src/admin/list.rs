@@ -1,0 +1,116 @@
+//! Lists instances, a page at a time.
+
+use std::net::IpAddr;
+
+use firstlight_model::{Address, FieldError, InstanceForm, Mac, Record, Status};
+use firstlight_store::Filter;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+use uuid::Uuid;
+
+use super::{Admin, Problem};
+use crate::{
+    auth::Access,
+    body,
+    reply::{self, Reply},
+};
+
+const DEFAULT_LIMIT: usize = 100;
+const MAX_LIMIT: usize = 1000;
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+struct Query {
+    /// The whole name.
+    name: Option<String>,
+    /// Part of the name or host name, in any letter case.
+    search: Option<String>,
+    /// One of the metadata's `tags`.
+    tag: Option<String>,
+    /// The instance that a caller from this IP address is taken for.
+    #[param(value_type = Option<String>)]
+    address: Option<IpAddr>,
+    mac: Option<String>,
+    /// At most this many. A page of large records may end sooner.
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    limit: Option<usize>,
+    /// The `next` of the page before.
+    cursor: Option<Uuid>,
+    /// Leave the documents out.
+    #[serde(default)]
+    brief: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+struct InstancePage<'a> {
+    instances: Vec<Entry<'a>>,
+    /// The `cursor` of the next page, or null on the last.
+    next: Option<Uuid>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+enum Entry<'a> {
+    Whole(InstanceForm<'a>),
+    Brief(Brief<'a>),
+}
+
+#[derive(Serialize, ToSchema)]
+struct Brief<'a> {
+    id: Uuid,
+    name: Option<&'a str>,
+    hostname: Option<String>,
+    tags: Vec<String>,
+    #[schema(value_type = Vec<String>)]
+    addresses: &'a [Address],
+    #[schema(value_type = Vec<String>)]
+    macs: &'a [Mac],
+    status: Status,
+}
+
+impl<'a> Entry<'a> {
+    fn new(record: &'a Record, is_brief: bool) -> Self {
+        if !is_brief {
+            return Self::Whole(record.into());
+        }
+        let instance = &record.instance;
+        let (hostname, tags) = instance.hostname_and_tags();
+        let (id, name, status) = (instance.id, instance.name.as_deref(), record.into());
+        Self::Brief(Brief {
+            id,
+            name,
+            hostname,
+            tags,
+            addresses: &instance.addresses,
+            macs: &instance.macs,
+            status,
+        })
+    }
+}
+
+/// List instances, in order of id
+#[utoipa::path(get, path = "/admin/v1/instances", tag = "instances", params(Query), responses(
+    (status = 200, description = "One page", body = InstancePage),
+    (status = "4XX", description = "Refused", body = Problem),
+))]
+pub(super) async fn list(admin: Admin) -> Reply {
+    admin.allow(&[Access::Read]).await?;
+    let Query { name, search, tag, address, mac, limit, cursor, brief } = admin.query()?;
+    let limit =
+        Some(limit.unwrap_or(DEFAULT_LIMIT)).filter(|limit| (1..=MAX_LIMIT).contains(limit));
+    let limit =
+        limit.ok_or_else(|| FieldError::new("limit", format!("must be from 1 to {MAX_LIMIT}")))?;
+    let mac = mac
+        .map(|mac| mac.parse::<Mac>())
+        .transpose()
+        .map_err(|error| FieldError::new("mac", error))?;
+    let filter = Filter { name, search, tag, address, mac };
+    let page = admin.store()?.list(filter, cursor.unwrap_or_default(), limit).await?;
+    let size = page.records.iter().map(|record| record.instance.heap_size()).sum();
+    body::aside(size, move || {
+        let instances = page.records.iter().map(|record| Entry::new(record, brief)).collect();
+        reply::json(&InstancePage { instances, next: page.next })
+    })
+    .await
+}

@@ -1,0 +1,135 @@
+//! `/admin/v1`, and its OpenAPI description.
+
+mod bulk;
+mod instances;
+mod list;
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    extract::FromRequestParts,
+    routing::{get, post},
+};
+use firstlight_model::{Key, Kind, Limits, text};
+use http::{HeaderMap, StatusCode, request::Parts};
+use serde::de::DeserializeOwned;
+use utoipa::{
+    OpenApi, ToSchema,
+    openapi::security::{Http, HttpAuthScheme, SecurityScheme},
+};
+
+use crate::{
+    App,
+    auth::Access,
+    reply::{self, Refusal},
+};
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "Firstlight admin API", description = "One record per machine."),
+    paths(
+        list::list,
+        instances::read,
+        instances::put,
+        instances::patch,
+        instances::delete,
+        instances::ticket,
+        bulk::apply,
+        bulk::export,
+    ),
+    security(("bearer" = []))
+)]
+struct Description;
+
+/// Why a request was refused.
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "describes what `Refusal` writes")]
+struct Problem {
+    message: String,
+    /// The field at fault, such as `instances[2].addresses[0]`.
+    field: Option<String>,
+    /// The message without that field's name.
+    problem: Option<String>,
+}
+
+pub(crate) fn routes() -> Router<Arc<App>> {
+    let one =
+        get(instances::read).put(instances::put).patch(instances::patch).delete(instances::delete);
+    Router::new()
+        .route("/admin/v1/instances", get(list::list))
+        .route("/admin/v1/instances/{key}", one)
+        .route("/admin/v1/instances/{key}/ticket", post(instances::ticket))
+        .route("/admin/v1/apply", post(bulk::apply))
+        .route("/admin/v1/export", get(bulk::export))
+        .route("/openapi.json", get(|| async { reply::json(&description()) }))
+        .method_not_allowed_fallback(|| async {
+            Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
+        })
+}
+
+fn description() -> utoipa::openapi::OpenApi {
+    let mut description = Description::openapi();
+    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    description.components.get_or_insert_default().add_security_scheme("bearer", bearer);
+    description
+}
+
+/// An admin request, whose parts are parsed only once its caller is known to be allowed.
+struct Admin {
+    app: Arc<App>,
+    parts: Parts,
+}
+
+impl FromRequestParts<Arc<App>> for Admin {
+    type Rejection = std::convert::Infallible;
+
+    async fn from_request_parts(
+        parts: &mut Parts,
+        app: &Arc<App>,
+    ) -> Result<Self, Self::Rejection> {
+        Ok(Self { app: app.clone(), parts: parts.clone() })
+    }
+}
+
+impl Admin {
+    /// The caller's name. A record holds both documents, so a JWT needs the scopes for both.
+    async fn allow(&self, accesses: &[Access]) -> Result<String, Refusal> {
+        self.app.auth.allow(&self.parts.headers, accesses, &Kind::ALL).await
+    }
+
+    fn store(&self) -> Result<&Arc<firstlight_store::Store>, Refusal> {
+        self.app.records.required_store()
+    }
+
+    fn headers(&self) -> &HeaderMap {
+        &self.parts.headers
+    }
+
+    /// The one parameter in the path.
+    async fn name(&mut self) -> Result<String, Refusal> {
+        let path = axum::extract::Path::<String>::from_request_parts(&mut self.parts, &()).await;
+        path.map(|path| path.0).map_err(|error| Refusal::bad_request(error.body_text()))
+    }
+
+    async fn key(&mut self) -> Result<Key, Refusal> {
+        Ok(self.name().await?.as_str().into())
+    }
+
+    fn query<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
+        let query = axum::extract::Query::try_from_uri(&self.parts.uri);
+        query.map(|query| query.0).map_err(|error| Refusal::bad_request(error.body_text()))
+    }
+}
+
+/// Hands the text of a JSON body to `read`. `envelope` is how deep its documents stand.
+fn with_json<T>(
+    body: &[u8],
+    limits: &Limits,
+    envelope: usize,
+    read: impl FnOnce(&str) -> serde_json::Result<T>,
+) -> Result<T, Refusal> {
+    let text = text::decode(body).map_err(Refusal::bad_request)?;
+    limits.check_depth("", text.as_bytes(), envelope)?;
+    read(&text).map_err(|error| Refusal::bad_request(format!("bad JSON: {error}")))
+}

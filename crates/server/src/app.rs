@@ -1,0 +1,162 @@
+//! The state that all requests share, and the first fork that each one takes.
+
+use std::{borrow::Cow, sync::Arc, time::Instant};
+
+use axum::{
+    Router,
+    body::{Body, HttpBody},
+    extract::{MatchedPath, Request},
+    middleware::{self, Next},
+    response::Response,
+};
+use firstlight_dialects::{
+    Route,
+    token::{CryptoError, Sealer},
+};
+use firstlight_store::Store;
+use http::{HeaderValue, header, request::Parts};
+use hyper::body::Incoming;
+use tokio::sync::Semaphore;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tower_service::Service;
+
+use crate::{
+    Config, Exposure, admin,
+    auth::Auth,
+    connection::Peer,
+    guest::{self, Views},
+    hollow,
+    metrics::{Exchange, Metrics},
+    operator,
+    records::Records,
+    reply::Refusal,
+};
+
+pub struct App {
+    pub(crate) config: Config,
+    pub(crate) records: Records,
+    pub(crate) views: Views,
+    pub(crate) sealer: Sealer,
+    pub(crate) auth: Auth,
+    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) watchers: Semaphore,
+    pub(crate) stopping: CancellationToken,
+    pub(crate) connections: TaskTracker,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Store(#[from] firstlight_store::Error),
+    #[error(transparent)]
+    Crypto(#[from] CryptoError),
+    #[error(transparent)]
+    Metrics(#[from] prometheus::Error),
+    #[error(transparent)]
+    Client(#[from] reqwest::Error),
+}
+
+/// The routes of one listener.
+#[derive(Clone)]
+pub(crate) struct Site {
+    pub app: Arc<App>,
+    exposure: Exposure,
+    router: Router,
+}
+
+impl App {
+    /// Without a store, every guest's read goes to the upstream.
+    pub async fn new(config: Config, store: Option<Store>) -> Result<Arc<Self>, StartError> {
+        let mut key = Sealer::random_key()?.to_vec();
+        if let Some(store) = &store {
+            key = store.secret("guest-tokens", key).await?;
+        }
+        let metrics = Arc::new(Metrics::new()?);
+        Ok(Arc::new(Self {
+            records: Records::new(store, &config, metrics.clone())?,
+            views: Views::new(config.guests.view_cache_size),
+            sealer: Sealer::new(&key)?,
+            auth: Auth::new(&config).await?,
+            metrics,
+            watchers: Semaphore::new(config.http.watchers.min(Semaphore::MAX_PERMITS)),
+            stopping: CancellationToken::new(),
+            connections: TaskTracker::new(),
+            config,
+        }))
+    }
+
+    /// Stops accepting, releases watchers, and waits for the requests in progress.
+    pub async fn stop(&self) {
+        self.stopping.cancel();
+        self.connections.close();
+        self.connections.wait().await;
+    }
+}
+
+impl Site {
+    pub fn new(app: Arc<App>, exposure: Exposure) -> Self {
+        let no_route = || async { Refusal::no_route() };
+        let mut router = operator::health_routes();
+        if exposure != Exposure::Guests {
+            router = router.merge(operator::routes()).merge(hollow::routes());
+        }
+        // Hollow answers an unknown method as it does an unknown path.
+        router = router.method_not_allowed_fallback(no_route);
+        if exposure != Exposure::Guests {
+            router = router.merge(admin::routes());
+        }
+        let router = router.route_layer(middleware::from_fn(note_route)).fallback(no_route);
+        Self { router: router.with_state(app.clone()), app, exposure }
+    }
+
+    pub async fn handle(&self, peer: &Peer, request: Request<Incoming>) -> Response {
+        let started = Instant::now();
+        let (parts, body) = request.into_parts();
+        let (request_size, has_body) = (body.size_hint().lower(), !body.is_end_stream());
+        let (ticket, path) = guest::split_ticket(parts.uri.path());
+        let guest_route =
+            Route::of(&parts.method, path).filter(|_| self.exposure != Exposure::Admin);
+        let (mut response, route) = match guest_route {
+            Some(route) => {
+                let call = guest::Call { app: &self.app, peer, parts: &parts, ticket, route };
+                (call.answer().await, Cow::Borrowed(route.label()))
+            }
+            None => Box::pin(self.route(parts.clone(), body, peer)).await,
+        };
+        response
+            .headers_mut()
+            .entry(header::CACHE_CONTROL)
+            .or_insert(HeaderValue::from_static("no-store"));
+        let (method, status, took) = (&parts.method, response.status(), started.elapsed());
+        if has_body && (guest_route.is_some() || !status.is_success()) {
+            peer.expect_unread_body();
+        }
+        if self.app.config.access_log {
+            let (status, micros) = (status.as_u16(), took.as_micros() as f64);
+            tracing::info!(peer = %peer.address, %method, path, status, micros, "request");
+        }
+        let body_sizes = [request_size, response.body().size_hint().lower()];
+        self.app.metrics.count(Exchange { method, route, status, took, body_sizes });
+        response
+    }
+
+    async fn route(
+        &self,
+        parts: Parts,
+        body: Incoming,
+        peer: &Peer,
+    ) -> (Response, Cow<'static, str>) {
+        let mut request = Request::from_parts(parts, Body::new(body));
+        request.extensions_mut().insert(peer.address);
+        let Ok(response) = self.router.clone().call(request).await;
+        let pattern =
+            response.extensions().get::<MatchedPath>().map(|path| path.as_str().to_owned());
+        (response, pattern.map_or("unknown".into(), Cow::Owned))
+    }
+}
+
+async fn note_route(pattern: MatchedPath, request: Request, next: Next) -> Response {
+    let mut response = next.run(request).await;
+    response.extensions_mut().insert(pattern);
+    response
+}

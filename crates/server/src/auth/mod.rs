@@ -1,0 +1,93 @@
+//! Who may use the admin routes: the holder of the admin token, or of a JWT with Hollow's scopes.
+
+mod jwt;
+
+use std::sync::Arc;
+
+use aws_lc_rs::digest::{Digest, SHA256, digest};
+use firstlight_model::Kind;
+use http::{HeaderMap, StatusCode, header};
+
+use crate::{Config, reply::Refusal};
+
+/// How the holder of the admin token is named in logs.
+const ADMIN: &str = "admin-token";
+
+#[derive(Clone, Copy)]
+pub(crate) enum Access {
+    Read,
+    Write,
+    Delete,
+}
+
+pub(crate) struct Auth {
+    /// Digests are compared, so that timing tells nothing of the token or its length.
+    admin_token: Digest,
+    jwt: Option<Arc<jwt::Verifier>>,
+}
+
+impl Access {
+    /// Any one of these is enough.
+    fn is_granted_by(self, scope: &str, kind: Kind) -> bool {
+        let (broad, verbs): (&[&str], &[&str]) = match self {
+            Self::Read => (&["read"], &["read"]),
+            Self::Write => (&["write", "create", "update"], &["create", "update"]),
+            Self::Delete => (&["write", "delete"], &["delete"]),
+        };
+        let narrow = scope.strip_prefix("metadata:").and_then(|rest| rest.split_once(':'));
+        broad.contains(&scope)
+            || narrow.is_some_and(|(verb, noun)| verbs.contains(&verb) && noun == kind.name())
+    }
+}
+
+impl Auth {
+    pub async fn new(config: &Config) -> reqwest::Result<Self> {
+        let jwt = match &config.oidc {
+            Some(oidc) => Some(jwt::Verifier::start(oidc.clone()).await?),
+            None => None,
+        };
+        Ok(Self { admin_token: digest(&SHA256, config.admin_token.as_bytes()), jwt })
+    }
+
+    /// The caller's name, if it may do each of `accesses` to each of `kinds`.
+    pub async fn allow(
+        &self,
+        headers: &HeaderMap,
+        accesses: &[Access],
+        kinds: &[Kind],
+    ) -> Result<String, Refusal> {
+        let token = bearer(headers)?;
+        if self.is_admin_token(token.as_bytes()) {
+            return Ok(ADMIN.to_owned());
+        }
+        let verifier = self.jwt.as_ref().ok_or_else(|| unauthorized("invalid auth token"))?;
+        let holder = verifier.verify(token).await?;
+        let has = |access: Access, kind| {
+            holder.scopes.iter().any(|scope| access.is_granted_by(scope, kind))
+        };
+        if accesses.iter().all(|access| kinds.iter().all(|kind| has(*access, *kind))) {
+            Ok(holder.name)
+        } else {
+            Err(Refusal::new(StatusCode::FORBIDDEN, "not authorized, missing required scope"))
+        }
+    }
+
+    pub fn is_admin_token(&self, token: &[u8]) -> bool {
+        digest(&SHA256, token).as_ref() == self.admin_token.as_ref()
+    }
+}
+
+fn bearer(headers: &HeaderMap) -> Result<&str, Refusal> {
+    let refuse = |fault| {
+        unauthorized(&format!("{fault} authorization header, expected format: \"Bearer token\""))
+    };
+    let value = headers.get(header::AUTHORIZATION).filter(|value| !value.is_empty());
+    let words =
+        value.ok_or_else(|| refuse("missing"))?.to_str().ok().and_then(|text| text.split_once(' '));
+    let token = words.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    token.map(|(_, token)| token.trim()).ok_or_else(|| refuse("invalid"))
+}
+
+fn unauthorized(message: &str) -> Refusal {
+    Refusal::new(StatusCode::UNAUTHORIZED, message).header(header::WWW_AUTHENTICATE, "Bearer")
+}

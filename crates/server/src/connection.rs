@@ -1,0 +1,148 @@
+//! Serves HTTP on one connection.
+
+use std::{
+    convert::Infallible,
+    io::{self, IoSlice},
+    net::IpAddr,
+    pin::{Pin, pin},
+    sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed},
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::FutureExt;
+use hyper::{server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use socket2::SockRef;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
+};
+
+use crate::app::Site;
+
+/// Bounds a request's head, and so what an idle caller can make us hold.
+const MAX_BUFFER_SIZE: usize = 64 << 10;
+const LINGER: Duration = Duration::from_secs(2);
+
+/// Which routes a listener offers. Health is on all of them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Exposure {
+    Everything,
+    Guests,
+    Admin,
+}
+
+/// The other end of a connection, and what a handler asks of that connection.
+pub(crate) struct Peer {
+    pub address: IpAddr,
+    /// Zero unless a new limit is waiting to be set.
+    hop_limit: AtomicU8,
+    has_unread_body: AtomicBool,
+}
+
+impl Peer {
+    pub fn new(address: IpAddr) -> Self {
+        Self { address: address.to_canonical(), hop_limit: 0.into(), has_unread_body: false.into() }
+    }
+
+    /// Holds for the rest of the connection, since a reply may have to be sent again.
+    pub fn limit_hops(&self, hops: u8) {
+        self.hop_limit.store(hops, Relaxed);
+    }
+
+    pub fn expect_unread_body(&self) {
+        self.has_unread_body.store(true, Relaxed);
+    }
+}
+
+pub(crate) async fn serve(site: &Site, mut io: impl AsyncRead + AsyncWrite + Unpin, peer: &Peer) {
+    let service = service_fn(|request| site.handle(peer, request).map(Ok::<_, Infallible>));
+    // A token of its own, so that connections do not contend for one lock at every wake.
+    let stopping = site.app.stopping.child_token();
+    {
+        let mut connection = pin!(
+            http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(site.app.config.http.header_timeout)
+                .max_buf_size(MAX_BUFFER_SIZE)
+                .serve_connection(TokioIo::new(&mut io), service)
+        );
+        let ended = match stopping.run_until_cancelled(connection.as_mut()).await {
+            Some(ended) => ended,
+            None => {
+                connection.as_mut().graceful_shutdown();
+                connection.await
+            }
+        };
+        if let Err(cause) = ended {
+            tracing::debug!(peer = %peer.address, %cause, "a connection ended early");
+        }
+    }
+    // Closing on unread data resets the connection, and the client would never see our reply.
+    if peer.has_unread_body.load(Relaxed) {
+        let drained = async { tokio::io::copy(&mut io, &mut tokio::io::sink()).await };
+        _ = stopping.run_until_cancelled(tokio::time::timeout(LINGER, drained)).await;
+    }
+}
+
+/// A TCP stream that takes up its peer's hop limit before it writes.
+pub(crate) struct Link<'a> {
+    pub stream: TcpStream,
+    pub peer: &'a Peer,
+}
+
+impl Link<'_> {
+    fn writer(&mut self) -> io::Result<Pin<&mut TcpStream>> {
+        let hops = self.peer.hop_limit.load(Relaxed).into();
+        if hops > 0 {
+            let socket = SockRef::from(&self.stream);
+            match self.peer.address {
+                IpAddr::V4(_) => socket.set_ttl_v4(hops)?,
+                IpAddr::V6(_) => socket.set_unicast_hops_v6(hops)?,
+            }
+            self.peer.limit_hops(0);
+        }
+        Ok(Pin::new(&mut self.stream))
+    }
+}
+
+impl AsyncRead for Link<'_> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Link<'_> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.writer()?.poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.writer()?.poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,94 @@
+//! GCE's routes, with their wait for a change.
+
+use std::time::Duration;
+
+use firstlight_dialects::gce::{self, Answer, Query};
+use firstlight_model::Record;
+use firstlight_store::Watch;
+use http::{HeaderName, HeaderValue, StatusCode, header};
+use prometheus::IntGauge;
+
+use super::Call;
+use crate::reply::{self, Refusal, Reply};
+
+pub(super) const FLAVOR: HeaderName = HeaderName::from_static("metadata-flavor");
+pub(super) const GOOGLE: HeaderValue = HeaderValue::from_static("Google");
+/// An upstream does not announce its changes, so a watcher of its records looks again this often.
+const UPSTREAM_POLL: Duration = Duration::from_secs(10);
+
+struct Counted<'a>(&'a IntGauge);
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}
+
+impl Call<'_> {
+    pub(super) async fn gce(&self, path: &str) -> Reply {
+        if self.parts.headers.get(FLAVOR) != Some(&GOOGLE) {
+            return Err(Refusal::new(
+                StatusCode::FORBIDDEN,
+                "send the header Metadata-Flavor: Google",
+            ));
+        }
+        self.refuse_if_relayed()?;
+        let query = Query::parse(self.parts.uri.query().unwrap_or_default())
+            .map_err(Refusal::bad_request)?;
+        let read =
+            |record: &Record| gce::answer(record, path, &query).ok_or_else(Refusal::not_found);
+        let Answer { page, etag } = if query.wait_for_change {
+            self.next_change(&query, read).await?
+        } else {
+            read(&*self.admit().await?)?
+        };
+        let mut response = reply::page(page);
+        response.headers_mut().insert(header::ETAG, etag.try_into().map_err(Refusal::internal)?);
+        Ok(response)
+    }
+
+    /// Holds nothing of the record while it waits, and identifies the caller again at each wake.
+    async fn next_change(
+        &self,
+        query: &Query,
+        read: impl Fn(&Record) -> Result<Answer, Refusal>,
+    ) -> Result<Answer, Refusal> {
+        let app = self.app;
+        let id = self.admit().await?.instance.id;
+        // Listening starts before the first read, so that no change falls between the two.
+        let mut watch = app.records.store.as_ref().map(|store| store.watch(id));
+        let (mut known, mut place, mut is_over) = (query.last_etag.clone(), None, false);
+        let mut timeout =
+            std::pin::pin!(tokio::time::sleep(query.timeout.unwrap_or(Duration::MAX)));
+        loop {
+            // If the address has a new owner, whoever opened this connection is not that owner.
+            let record = Some(self.admit().await?).filter(|record| record.instance.id == id);
+            let answer = read(&*record.ok_or_else(Refusal::not_found)?)?;
+            if is_over || *known.get_or_insert_with(|| answer.etag.clone()) != answer.etag {
+                return Ok(answer);
+            }
+            drop(answer);
+            if place.is_none() {
+                let permit = app.watchers.try_acquire().map_err(|_| {
+                    let most = app.config.http.watchers;
+                    Refusal::busy(format!("over the limit of {most} watchers (--max-watchers)"))
+                })?;
+                app.metrics.watchers.inc();
+                place = Some((permit, Counted(&app.metrics.watchers)));
+            }
+            tokio::select! {
+                () = changed(watch.as_mut()) => {}
+                () = tokio::time::sleep(UPSTREAM_POLL), if app.records.upstream.is_some() => {}
+                () = &mut timeout => is_over = true,
+                () = app.stopping.cancelled() => return Err(Refusal::busy("the server is stopping")),
+            }
+        }
+    }
+}
+
+async fn changed(watch: Option<&mut Watch>) {
+    match watch {
+        Some(watch) => watch.changed().await,
+        None => std::future::pending().await,
+    }
+}

@@ -1,0 +1,93 @@
+//! The routes that guests call.
+
+mod gce;
+mod identity;
+mod session;
+mod views;
+
+use std::sync::Arc;
+
+use axum::response::{IntoResponse, Response};
+use firstlight_dialects::{Page, Route};
+use firstlight_model::Record;
+use http::{StatusCode, request::Parts};
+pub(crate) use identity::split_ticket;
+use jiff::{SignedDuration, Timestamp};
+pub(crate) use views::Views;
+
+use crate::{
+    App,
+    connection::Peer,
+    reply::{self, Refusal, Reply},
+};
+
+/// A guest that calls in a loop gets one write to the disk in this time.
+const PHONE_HOME_INTERVAL: SignedDuration = SignedDuration::from_secs(1);
+
+/// One request from a guest. No guest route reads a body.
+pub(crate) struct Call<'a> {
+    pub app: &'a App,
+    pub peer: &'a Peer,
+    pub parts: &'a Parts,
+    pub ticket: Option<&'a str>,
+    pub route: Route<'a>,
+}
+
+impl Call<'_> {
+    pub async fn answer(&self) -> Response {
+        let mut response = self.dispatch().await.into_response();
+        // Google's libraries look for this on any reply, to learn where they run.
+        if self.parts.headers.contains_key(gce::FLAVOR) {
+            response.headers_mut().insert(gce::FLAVOR, gce::GOOGLE);
+        }
+        response
+    }
+
+    /// Rarer routes are boxed, since every request pays for the size of this future.
+    async fn dispatch(&self) -> Reply {
+        let page = match self.route {
+            Route::Document(kind) => self.app.document(&*self.admit().await?, kind),
+            Route::Page(dialect, path) => {
+                let tree = self.app.tree(&*self.admit().await?, dialect);
+                match tree.get(path) {
+                    None if tree.is_broken_at(path) => {
+                        return Err(Refusal::failed("Invalid metadata for instance"));
+                    }
+                    page => page.cloned(),
+                }
+            }
+            Route::Index(versions) => self.admit().await.map(|_| Some(Page::text(versions)))?,
+            Route::Gce(path) => return Box::pin(self.gce(path)).await,
+            Route::Token { is_dated: false } => return Box::pin(self.issue_token()).await,
+            Route::Token { is_dated: true } => {
+                return Err(Refusal::new(StatusCode::FORBIDDEN, "tokens are at /latest/api/token"));
+            }
+            Route::PhoneHome => return Box::pin(self.phone_home()).await,
+            Route::StraySlash => {
+                return Ok(reply::without_slash(&self.parts.method, &self.parts.uri));
+            }
+        };
+        page.map(reply::page).ok_or_else(Refusal::not_found)
+    }
+
+    /// The caller's record, if the caller may read it.
+    async fn admit(&self) -> Result<Arc<Record>, Refusal> {
+        let record = self.identify().await?;
+        self.check_token(&record).map(|()| record)
+    }
+
+    async fn phone_home(&self) -> Reply {
+        let record = self.admit().await?;
+        let is_repeat = (record.phoned_home_at).is_some_and(|at| {
+            at == record.updated_at
+                && Timestamp::now().duration_since(at).abs() < PHONE_HOME_INTERVAL
+        });
+        if let Some(store) = self.app.records.store.as_ref().filter(|_| !is_repeat) {
+            if !store.record_phone_home(record.instance.id).await? {
+                return Err(Refusal::not_found());
+            }
+            tracing::info!(id = %record.instance.id, name = record.instance.name, "phoned home");
+        }
+        Ok(reply::empty())
+    }
+}

@@ -1,0 +1,160 @@
+//! Accepts TCP connections, up to a cap for the listener and one for each address.
+
+use std::{
+    io::{self, Read, Write},
+    net::{IpAddr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use socket2::{Domain, Socket, TcpKeepalive, Type};
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::{
+    App, Exposure,
+    app::Site,
+    connection::{self, Link, Peer},
+    reply::Refusal,
+};
+
+const BACKLOG: i32 = 4096;
+/// The kernel drops a peer that has vanished, or stopped reading, for this long.
+const SILENCE: Duration = Duration::from_secs(60);
+/// Lets descriptors come free after `accept` has run out of them.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Listener {
+    socket: TcpListener,
+    address: SocketAddr,
+}
+
+struct Gate {
+    site: Site,
+    open: Mutex<Open>,
+}
+
+#[derive(Default)]
+struct Open {
+    total: usize,
+    by_address: HashMap<IpAddr, usize>,
+}
+
+/// One connection's place under the caps.
+struct Pass {
+    gate: Arc<Gate>,
+    peer: Peer,
+}
+
+impl Listener {
+    /// `0.0.0.0` takes IPv6 callers too, as it does in Hollow.
+    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        let both = SocketAddr::from((Ipv6Addr::UNSPECIFIED, address.port()));
+        let socket = match listen(if address.ip().is_unspecified() { both } else { address }) {
+            Err(_) if address.is_ipv4() => listen(address)?,
+            bound => bound?,
+        };
+        Ok(Self { address: SocketAddr::new(address.ip(), socket.local_addr()?.port()), socket })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Serves in the background, until [`App::stop`].
+    pub fn serve(self, app: &Arc<App>, exposure: Exposure) {
+        let gate =
+            Arc::new(Gate { site: Site::new(app.clone(), exposure), open: Mutex::default() });
+        app.connections
+            .spawn(app.stopping.child_token().run_until_cancelled_owned(self.accept(gate)));
+    }
+
+    async fn accept(self, gate: Arc<Gate>) {
+        loop {
+            match self.socket.accept().await {
+                Ok((stream, address)) => match gate.admit(Peer::new(address.ip())) {
+                    Ok(pass) => drop(gate.site.app.connections.spawn(async move {
+                        let link = Link { stream, peer: &pass.peer };
+                        connection::serve(&pass.gate.site, link, &pass.peer).await;
+                    })),
+                    Err(refusal) => {
+                        gate.site.app.metrics.refused_connections.inc();
+                        _ = turn_away(stream, &refusal);
+                    }
+                },
+                Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(cause) => {
+                    tracing::warn!(%cause, "cannot accept a connection");
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    // Accepted sockets inherit these, which saves three system calls on each.
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_keepalive(
+        &TcpKeepalive::new().with_time(SILENCE / 2).with_interval(SILENCE / 6),
+    )?;
+    socket.set_tcp_user_timeout(Some(SILENCE))?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+/// Answers without waiting for anything, so that a flood holds no descriptors.
+fn turn_away(stream: TcpStream, refusal: &Refusal) -> io::Result<()> {
+    let mut stream = stream.into_std()?;
+    _ = stream.read(&mut [0; 4096]);
+    let head = format!(
+        "HTTP/1.1 {}\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\
+         retry-after: 1\r\nconnection: close\r\n\r\n",
+        refusal.status,
+        refusal.body().len()
+    );
+    stream.write_all(&[head.as_bytes(), refusal.body()].concat())
+}
+
+impl Gate {
+    fn admit(self: &Arc<Self>, peer: Peer) -> Result<Pass, Refusal> {
+        let app = &self.site.app;
+        let (most, most_from_one) =
+            (app.config.http.connections, app.config.http.connections_per_address);
+        let mut open = self.open.lock();
+        if open.total >= most {
+            return Err(Refusal::busy(format!(
+                "over the limit of {most} connections (--max-connections)"
+            )));
+        }
+        let from_peer = open.by_address.get(&peer.address).copied().unwrap_or(0);
+        if from_peer >= most_from_one && !app.config.guests.trusts(peer.address) {
+            return Err(Refusal::busy(format!(
+                "over the limit of {most_from_one} connections from one address (--max-connections-per-address)"
+            )));
+        }
+        open.total += 1;
+        open.by_address.insert(peer.address, from_peer + 1);
+        app.metrics.connections.inc();
+        Ok(Pass { gate: self.clone(), peer })
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        self.gate.site.app.metrics.connections.dec();
+        let mut open = self.gate.open.lock();
+        open.total -= 1;
+        match open.by_address.get_mut(&self.peer.address) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(open.by_address.remove(&self.peer.address)),
+        }
+    }
+}

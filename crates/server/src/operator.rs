@@ -1,0 +1,65 @@
+//! Health, version and metrics. None of them says anything about one machine.
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    extract::State,
+    routing::{MethodFilter, on},
+};
+use firstlight_dialects::Page;
+use http::StatusCode;
+use serde_json::json;
+
+use crate::{
+    App,
+    hollow::WithRedirect,
+    reply::{self, Refusal, Reply},
+};
+
+const GET: MethodFilter = MethodFilter::GET;
+
+pub(crate) fn health_routes() -> Router<Arc<App>> {
+    Router::new()
+        .with_redirect("/healthz", GET, on(GET, live))
+        .with_redirect("/healthz/liveness", GET, on(GET, live))
+        .with_redirect("/healthz/readiness", GET, on(GET, ready))
+}
+
+pub(crate) fn routes() -> Router<Arc<App>> {
+    let version = || async { reply::json(&concat!("firstlight: ", env!("CARGO_PKG_VERSION"))) };
+    Router::new().with_redirect("/version", GET, on(GET, version)).with_redirect(
+        "/metrics",
+        GET,
+        on(GET, metrics),
+    )
+}
+
+async fn live() -> Reply {
+    reply::json(&json!({"status": "UP"}))
+}
+
+async fn ready(State(app): State<Arc<App>>) -> Reply {
+    if let Some(store) = &app.records.store
+        && let Err(cause) = store.ping().await
+    {
+        tracing::error!(%cause, "not ready");
+        return Err(Refusal::with_body(
+            StatusCode::SERVICE_UNAVAILABLE,
+            &json!({"status": "DOWN"}),
+        ));
+    }
+    live().await
+}
+
+async fn metrics(State(app): State<Arc<App>>) -> Reply {
+    if let Some(store) = &app.records.store {
+        app.metrics.instances.set(store.instance_count().try_into().unwrap_or(i64::MAX));
+        app.metrics
+            .cached_bytes
+            .set((store.cached_bytes() + app.views.cached_bytes()).cast_signed());
+    }
+    let text = prometheus::TextEncoder.encode_to_string(&app.metrics.registry.gather());
+    let body = text.map_err(Refusal::internal)?.into();
+    Ok(reply::page(Page { content_type: prometheus::TEXT_FORMAT, body }))
+}

@@ -1,0 +1,131 @@
+//! Finds a caller's record: in the store, or else by asking the upstream.
+
+use std::{net::IpAddr, sync::Arc};
+
+use firstlight_model::{Instance, Kind, Record};
+use firstlight_store::{Push, Store};
+use http::StatusCode;
+use jiff::Timestamp;
+use uuid::Uuid;
+
+use crate::{
+    Config,
+    metrics::Metrics,
+    reply::Refusal,
+    upstream::{Lookups, Question},
+};
+
+/// Each document may be asked for by id, by address, and by the id that the address led to.
+const MAX_QUESTIONS: usize = 6;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Who {
+    Address(IpAddr),
+    Id(Uuid),
+}
+
+pub(crate) struct Records {
+    pub store: Option<Arc<Store>>,
+    pub upstream: Option<Arc<Lookups>>,
+    metrics: Arc<Metrics>,
+}
+
+impl Records {
+    pub fn new(
+        store: Option<Store>,
+        config: &Config,
+        metrics: Arc<Metrics>,
+    ) -> reqwest::Result<Self> {
+        let store = store.map(Arc::new);
+        let upstream = Lookups::new(config, store.clone(), metrics.clone())?;
+        Ok(Self { store, upstream, metrics })
+    }
+
+    /// The store, for routes that mean nothing without one.
+    pub fn required_store(&self) -> Result<&Arc<Store>, Refusal> {
+        let problem = "this server keeps no records (--db-enabled=false)";
+        self.store.as_ref().ok_or_else(|| Refusal::new(StatusCode::CONFLICT, problem))
+    }
+
+    /// The record may still lack documents that it `needs`.
+    pub async fn find(&self, who: Who, needs: &[Kind]) -> Result<Option<Arc<Record>>, Refusal> {
+        let record = self.stored(who).await?;
+        let mut is_whole = true;
+        for kind in needs {
+            let (is_held, metrics) = (self.holds(record.as_deref(), *kind), self.metrics.of(*kind));
+            if is_held { &metrics.cache_hit } else { &metrics.cache_miss }.inc();
+            is_whole &= is_held;
+        }
+        match (&self.upstream, &self.store) {
+            (Some(upstream), Some(_)) if !is_whole => {
+                Box::pin(self.complete(upstream, who, needs)).await
+            }
+            (Some(upstream), None) => Box::pin(pass_through(upstream, who, needs)).await,
+            _ => Ok(record),
+        }
+    }
+
+    async fn stored(&self, who: Who) -> Result<Option<Arc<Record>>, Refusal> {
+        Ok(match (&self.store, who) {
+            (None, _) => None,
+            (Some(store), Who::Address(ip)) => store.by_address(ip).await?,
+            (Some(store), Who::Id(id)) => store.by_id(id).await?,
+        })
+    }
+
+    fn holds(&self, record: Option<&Record>, kind: Kind) -> bool {
+        let Some(record) = record.filter(|record| record.instance.document(kind).is_some()) else {
+            return false;
+        };
+        let ttl = self.upstream.as_ref().and_then(|upstream| upstream.config.ttl);
+        (record.fetched_at[kind as usize].zip(ttl))
+            .is_none_or(|(at, ttl)| Timestamp::now().duration_since(at).unsigned_abs() < ttl)
+    }
+
+    /// Serves only what the store holds afterwards, so a write that came meanwhile wins.
+    async fn complete(
+        &self,
+        upstream: &Arc<Lookups>,
+        who: Who,
+        needs: &[Kind],
+    ) -> Result<Option<Arc<Record>>, Refusal> {
+        let mut asked = Vec::new();
+        while asked.len() <= MAX_QUESTIONS {
+            let record = self.stored(who).await?;
+            let about = match (&record, who) {
+                (Some(record), _) => Who::Id(record.instance.id),
+                (None, Who::Address(_)) => who,
+                // A ticket does not bring a deleted instance back.
+                (None, Who::Id(_)) => return Ok(None),
+            };
+            let missing = needs.iter().filter(|kind| !self.holds(record.as_deref(), **kind));
+            let mut questions = missing.map(|kind| Question { kind: *kind, about });
+            let Some(question) = questions.find(|question| !asked.contains(question)) else {
+                return Ok(record);
+            };
+            asked.push(question);
+            if let Some(reply) = upstream.ask(question).await? {
+                asked.push(Question { about: Who::Id(reply.id), ..question });
+                asked.dedup();
+            }
+        }
+        Err(Refusal::busy("this address keeps changing its owner"))
+    }
+}
+
+async fn pass_through(
+    upstream: &Arc<Lookups>,
+    about: Who,
+    needs: &[Kind],
+) -> Result<Option<Arc<Record>>, Refusal> {
+    let mut found: Option<Instance> = None;
+    for kind in needs {
+        let reply = upstream.ask(Question { kind: *kind, about }).await?;
+        let Some(Push { id, addresses, document }) = reply else { continue };
+        let instance = found.get_or_insert_with(|| Instance { addresses, ..Instance::new(id) });
+        if instance.id == id {
+            instance.set_document(document);
+        }
+    }
+    Ok(found.map(|instance| Arc::new(Record { instance, ..Record::default() })))
+}
