@@ -1,40 +1,71 @@
 //! The `firstlight` command: flags, configuration, wiring and terminal output.
 
+mod client;
+mod config;
+mod data_dir;
+mod inventory;
 mod logging;
+mod migrate;
+mod serve;
+mod table;
 
-use std::process::ExitCode;
+use std::{io, path::PathBuf, process::ExitCode};
 
 use clap::{Parser, Subcommand};
+use config::{Leftovers, values::Switch};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Takes a machine from power-on to configured
 #[derive(Parser)]
-#[command(name = "firstlight", version)]
+#[command(name = "firstlight", version, args_override_self = true)]
 struct Cli {
+    /// Settings in TOML, or in Hollow's YAML [default: ~/.metadataservice.yml, if it exists]
+    #[arg(long, global = true, value_name = "FILE", env = "FIRSTLIGHT_CONFIG", help_heading = GLOBAL)]
+    config: Option<PathBuf>,
     /// Log in detail
-    #[arg(long, global = true)]
+    #[arg(long, global = true, switch = false, help_heading = GLOBAL)]
     debug: bool,
     /// Log plain lines in place of JSON, as on a terminal
-    #[arg(long, global = true)]
+    #[arg(long, global = true, switch = false, help_heading = GLOBAL)]
     pretty: bool,
     #[command(subcommand)]
     command: Command,
 }
 
+const GLOBAL: &str = "Global options";
+
 #[derive(Subcommand)]
 enum Command {
+    /// Run the server
+    Serve(Box<serve::Flags>),
+    /// Write all of a manifest to the server, or none of it
+    Apply(inventory::Apply),
+    /// Show records
+    Get(inventory::Get),
+    /// Delete records
+    Delete(inventory::Delete),
+    /// Print every record, as a manifest that `apply` reads
+    Export(inventory::Export),
+    /// Print a URL by which one instance can be read from any address, for a while
+    Ticket(inventory::Ticket),
+    /// Bring the database up to date, as `serve` does by itself
+    Migrate(migrate::Migrate),
     /// Print the version
     Version,
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let cli = Cli::parse();
-    logging::start(cli.debug, cli.pretty);
-    match run(cli.command).await {
+    match run().await {
         Ok(()) => ExitCode::SUCCESS,
+        // Whoever read our output, such as `head`, has had enough.
+        Err(error)
+            if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
         Err(error) => {
             eprintln!("firstlight: {error:#}");
             ExitCode::FAILURE
@@ -42,9 +73,17 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn run(command: Command) -> anyhow::Result<()> {
-    match command {
-        Command::Version => println!("firstlight {}", env!("CARGO_PKG_VERSION")),
+async fn run() -> anyhow::Result<()> {
+    let (cli, leftovers): (Cli, Leftovers) = config::parse()?;
+    logging::start(cli.debug, cli.pretty);
+    match cli.command {
+        Command::Serve(flags) => serve::run(*flags, leftovers).await,
+        Command::Apply(command) => command.run().await,
+        Command::Get(command) => command.run().await,
+        Command::Delete(command) => command.run().await,
+        Command::Export(command) => command.run().await,
+        Command::Ticket(command) => command.run().await,
+        Command::Migrate(command) => command.run(&leftovers),
+        Command::Version => table::print_line(concat!("firstlight ", env!("CARGO_PKG_VERSION"))),
     }
-    Ok(())
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{Address, Instance, JsonText, Mac, Record};
+use crate::{Address, Instance, InstanceSpec, JsonText, Mac, Record};
 
 /// One machine.
 #[derive(Serialize, ToSchema)]
@@ -15,8 +15,8 @@ use crate::{Address, Instance, JsonText, Mac, Record};
 #[serde(deny_unknown_fields)]
 pub struct InstanceForm<'a> {
     /// Made up when a named instance is first written without one.
-    #[schema(required = false)]
-    id: Uuid,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    id: Option<Uuid>,
     /// Unique. Letters, digits, `.`, `_` and `-`.
     #[serde(skip_serializing_if = "Option::is_none")]
     name: Option<&'a str>,
@@ -82,7 +82,7 @@ impl<'a> From<&'a Instance> for InstanceForm<'a> {
         let (userdata, userdata_base64) = text_or_base64(instance.userdata.as_ref());
         let (vendordata, vendordata_base64) = text_or_base64(instance.vendordata.as_ref());
         Self {
-            id: instance.id,
+            id: Some(instance.id),
             name: instance.name.as_deref(),
             addresses: &instance.addresses,
             macs: &instance.macs,
@@ -103,6 +103,12 @@ impl<'a> From<&'a Instance> for InstanceForm<'a> {
 impl<'a> From<&'a Record> for InstanceForm<'a> {
     fn from(record: &'a Record) -> Self {
         Self { status: Some(record.into()), ..Self::from(&record.instance) }
+    }
+}
+
+impl<'a> From<&'a InstanceSpec> for InstanceForm<'a> {
+    fn from(spec: &'a InstanceSpec) -> Self {
+        Self { id: spec.id, ..Self::from(&spec.instance) }
     }
 }
 

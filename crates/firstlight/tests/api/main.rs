@@ -1,3 +1,16 @@
 //! Tests of the `firstlight` binary that need nothing but loopback.
 
 #![allow(clippy::unwrap_used)]
+
+mod admin;
+mod auth;
+mod commands;
+mod config;
+mod dialects;
+mod durability;
+mod fixtures;
+mod hollow;
+mod limits;
+mod tokens;
+mod upstream;
+mod watch;

@@ -1,0 +1,206 @@
+//! Fills in the flags that the command line leaves out: from `FIRSTLIGHT_*`, then from Hollow's
+//! variables, then from the file. Each value goes through its flag's own parser.
+
+mod file;
+mod hollow;
+pub mod values;
+
+use std::{
+    collections::HashSet,
+    env,
+    error::Error,
+    ffi::OsString,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{anyhow, bail};
+use clap::{Arg, ArgAction, Command, Parser, parser::ValueSource};
+use firstlight_model::closest;
+
+const ENV_PREFIX: &str = "FIRSTLIGHT_";
+
+/// Settings that set no flag.
+#[derive(Default)]
+pub struct Leftovers {
+    pub warnings: Vec<String>,
+    /// Where Hollow's database is named.
+    pub hollow_database: Vec<String>,
+}
+
+struct Setting {
+    flag: String,
+    values: Vec<String>,
+    origin: String,
+    /// Hollow splits a list at white space, outside of flags.
+    is_hollows: bool,
+}
+
+/// Settings in order of precedence, as they are found.
+struct Found<'a> {
+    serve: &'a Command,
+    settings: Vec<Setting>,
+    leftovers: Leftovers,
+}
+
+pub fn parse<T: Parser>() -> anyhow::Result<(T, Leftovers)> {
+    let mut arguments: Vec<OsString> = env::args_os().collect();
+    let mut cli = T::command();
+    cli.build();
+    let typed = cli.clone().get_matches_from(&arguments);
+    // Commands that have a data directory share the server's settings.
+    let chosen =
+        typed.subcommand().and_then(|(name, typed)| Some((cli.find_subcommand(name)?, typed)));
+    let chosen = chosen.filter(|(command, _)| find_flag(command, "data-dir").is_some());
+    let (Some((command, typed)), Some(serve)) = (chosen, cli.find_subcommand("serve")) else {
+        return Ok((T::from_arg_matches(&typed)?, Leftovers::default()));
+    };
+
+    let mut found = Found { serve, settings: Vec::new(), leftovers: Leftovers::default() };
+    found.read_environment();
+    if let Some(path) = typed.get_one::<PathBuf>("config").cloned().or_else(default_file) {
+        found.read_file(&path)?;
+    }
+    let mut filled = HashSet::new();
+    for setting in &found.settings {
+        let is_open = |flag: &&Arg| {
+            typed
+                .value_source(flag.get_id().as_str())
+                .is_none_or(|source| source == ValueSource::DefaultValue)
+        };
+        // Another command's flag of the same name may mean something else.
+        let is_shared = command.get_name() == "serve"
+            || ["data-dir", "database"].contains(&setting.flag.as_str());
+        if let Some(flag) = find_flag(command, &setting.flag).filter(is_open)
+            && is_shared
+            && filled.insert(&setting.flag)
+        {
+            let end =
+                arguments.iter().position(|argument| argument == "--").unwrap_or(arguments.len());
+            arguments.splice(end..end, setting.as_arguments(flag)?);
+            cli.clone().try_get_matches_from(&arguments).map_err(|error| {
+                anyhow!(
+                    "{}: {}",
+                    setting.origin,
+                    error.source().map_or(error.kind().to_string(), ToString::to_string)
+                )
+            })?;
+        }
+    }
+    Ok((T::parse_from(arguments), found.leftovers))
+}
+
+fn default_file() -> Option<PathBuf> {
+    let home = PathBuf::from(env::var_os("HOME")?);
+    hollow::DEFAULT_FILES.iter().map(|name| home.join(name)).find(|path| path.exists())
+}
+
+/// Takes the flag's name or an alias, with any separator and in any letter case.
+fn find_flag<'a>(command: &'a Command, name: &str) -> Option<&'a Arg> {
+    let name = name.to_lowercase().replace(['_', '.'], "-");
+    let has_name = |flag: &&Arg| {
+        flag.get_long() == Some(&name)
+            || flag.get_all_aliases().is_some_and(|all| all.contains(&name.as_str()))
+    };
+    command.get_arguments().filter(|flag| flag.get_action().takes_values()).find(has_name)
+}
+
+impl Found<'_> {
+    fn read_environment(&mut self) {
+        let variables = env::vars_os().filter_map(|(name, value)| {
+            Some((name.into_string().ok()?, value.into_string().ok()?))
+        });
+        let mut variables: Vec<_> = variables.filter(|(_, value)| !value.is_empty()).collect();
+        // Ours sort before Hollow's, and so win.
+        variables.sort();
+        for (variable, value) in variables {
+            if let Some(name) = variable.strip_prefix(ENV_PREFIX) {
+                if !self.add_ours(name, vec![value], &variable) && self.meant(name).is_some() {
+                    self.leftovers.warnings.push(self.unknown(name, &variable));
+                }
+            } else if let Some(name) = variable.strip_prefix(hollow::ENV_PREFIX)
+                && !self.add_hollows(name, vec![value], &variable)
+            {
+                self.leftovers
+                    .warnings
+                    .push(format!("{variable} is not a known setting, and is ignored"));
+            }
+        }
+    }
+
+    fn read_file(&mut self, path: &Path) -> anyhow::Result<()> {
+        let file = file::read(path)?;
+        for (key, values) in file.entries {
+            let origin = format!("{}: {key}", path.display());
+            if values == [""] && hollow::flag_for(&key) != Some("oidc-roles-claim") {
+                continue;
+            }
+            if !self.add_hollows(&key, values.clone(), &origin)
+                && !self.add_ours(&key, values, &origin)
+            {
+                // Hollow ignores keys that it does not know, so its files may hold some.
+                if file.is_toml {
+                    bail!(self.unknown(&key, &origin));
+                }
+                self.leftovers.warnings.push(self.unknown(&key, &origin));
+            }
+        }
+        Ok(())
+    }
+
+    fn add_ours(&mut self, name: &str, values: Vec<String>, origin: &str) -> bool {
+        let Some(flag) = find_flag(self.serve, name).and_then(Arg::get_long) else { return false };
+        self.settings.push(Setting {
+            flag: flag.into(),
+            values,
+            origin: origin.into(),
+            is_hollows: false,
+        });
+        true
+    }
+
+    fn add_hollows(&mut self, name: &str, values: Vec<String>, origin: &str) -> bool {
+        if let Some(flag) = hollow::flag_for(name) {
+            self.settings.push(Setting {
+                flag: flag.into(),
+                values,
+                origin: origin.into(),
+                is_hollows: true,
+            });
+        } else if hollow::names_database(name) {
+            self.leftovers.hollow_database.push(origin.into());
+        } else if hollow::is_harmless(name) {
+            self.leftovers.warnings.push(format!("{origin} has no meaning here, and is ignored"));
+        } else {
+            return false;
+        }
+        true
+    }
+
+    fn meant(&self, name: &str) -> Option<&str> {
+        // These two are read where they are used.
+        let flags = self.serve.get_arguments().filter_map(Arg::get_long);
+        closest(&name.replace('_', "-"), flags)
+            .filter(|_| !["ADMIN_TOKEN", "SERVER"].contains(&name))
+    }
+
+    fn unknown(&self, name: &str, origin: &str) -> String {
+        let hint = self.meant(name).map(|flag| format!("; did you mean `{flag}`?"));
+        format!("{origin} is not a known setting{}", hint.unwrap_or_default())
+    }
+}
+
+impl Setting {
+    fn as_arguments(&self, flag: &Arg) -> anyhow::Result<Vec<OsString>> {
+        let items: Vec<&str> = match (flag.get_action(), self.values.as_slice()) {
+            (ArgAction::Append, [list]) => {
+                let is_separator = |c: char| c == ',' || self.is_hollows && c.is_whitespace();
+                list.split(is_separator).map(str::trim).filter(|item| !item.is_empty()).collect()
+            }
+            (ArgAction::Append, items) | (_, items @ [_]) => {
+                items.iter().map(String::as_str).collect()
+            }
+            _ => bail!("{}: expected one value, found a list", self.origin),
+        };
+        Ok(items.iter().map(|item| format!("--{}={item}", self.flag).into()).collect())
+    }
+}

@@ -1,0 +1,52 @@
+//! `firstlight export`.
+
+use std::io::{self, BufWriter};
+
+use anyhow::{Context, ensure};
+use clap::ValueEnum;
+use firstlight_manifest::{Format, ManifestWriter};
+use reqwest::Method;
+
+use crate::client::Connection;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Output {
+    Yaml,
+    Json,
+}
+
+#[derive(clap::Args)]
+pub struct Export {
+    #[arg(short, long, value_name = "FORMAT", default_value = "yaml")]
+    output: Output,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+impl Export {
+    /// The server sends one instance to a line, so a fleet of any size passes through.
+    pub async fn run(&self) -> anyhow::Result<()> {
+        let client = self.connection.open()?;
+        let mut response = client.send(client.request(Method::GET, &["export"])).await?;
+        let format = match self.output {
+            Output::Yaml => Format::Yaml,
+            Output::Json => Format::Json,
+        };
+        let mut writer = ManifestWriter::new(BufWriter::new(io::stdout()), format);
+        let (mut line, mut is_whole) = (Vec::new(), false);
+        while let Some(chunk) = response.chunk().await.context("the export is incomplete")? {
+            for piece in chunk.split_inclusive(|byte| *byte == b'\n') {
+                line.extend_from_slice(piece);
+                let Some(text) = line.strip_suffix(b"\n") else { continue };
+                match text.strip_suffix(b",").unwrap_or(text) {
+                    b"{\"instances\": [" => {}
+                    b"]}" => is_whole = true,
+                    instance => writer.instance(&serde_json::from_slice(instance)?)?,
+                }
+                line.clear();
+            }
+        }
+        ensure!(is_whole, "the export is incomplete");
+        Ok(writer.finish()?)
+    }
+}

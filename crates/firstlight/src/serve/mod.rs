@@ -1,0 +1,145 @@
+//! `firstlight serve`: checks its settings, opens the store, and serves until it is signalled.
+
+mod flags;
+mod hollow_flags;
+
+use std::{io::ErrorKind, net::SocketAddr};
+
+use anyhow::{Context, anyhow, ensure};
+use firstlight_manifest::Manifest;
+use firstlight_server::{App, Config, Exposure, Listener};
+use firstlight_store::{Error, Lock, Outcome, Store};
+pub use flags::Flags;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::{config::Leftovers, data_dir, inventory::located};
+
+/// Descriptors kept back from connections, for the database and for lookups.
+const RESERVED_DESCRIPTORS: u64 = 256;
+
+/// Whatever can be refused is refused before the store is changed.
+pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
+    check_leftovers(&flags, &leftovers)?;
+    let (oidc, upstream) = (flags.oidc.config()?, flags.lookup.config()?);
+    let limits = flags.limits.records();
+    let manifest = Manifest::load(&flags.apply, &limits)?;
+    let (_lock, admin_token) = claim_directory(&flags)?;
+    let guests = bind(flags.listen, "--listen")?;
+    let admins = flags.admin_listen.map(|address| bind(address, "--admin-listen")).transpose()?;
+    let (record_cache_size, view_cache_size) = flags.limits.cache_sizes();
+    let store = open_store(&flags, record_cache_size, manifest).await?;
+    let instances = store.as_ref().map(Store::instance_count);
+    let config = Config {
+        admin_token,
+        oidc,
+        upstream,
+        guests: flags.guests.config(guests.address().port(), view_cache_size),
+        limits,
+        http: flags.limits.http(descriptors_for_connections()),
+        access_log: flags.access_log,
+    };
+    let app = App::new(config, store).await?;
+
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut signalled =
+        async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    let (listen, admin_listen) =
+        (guests.address(), admins.as_ref().map(|admins| admins.address().to_string()));
+    guests.serve(&app, if admins.is_some() { Exposure::Guests } else { Exposure::Everything });
+    if let Some(admins) = admins {
+        admins.serve(&app, Exposure::Admin);
+    }
+    tracing::info!(%listen, admin_listen, instances, data_dir = %flags.storage.directory().display(), "ready");
+
+    signalled().await;
+    tracing::info!("stopping");
+    tokio::select! {
+        () = app.stop() => {}
+        () = signalled() => tracing::warn!("signalled again; dropping the requests in progress"),
+        () = tokio::time::sleep(flags.shutdown_grace_period) => {
+            tracing::warn!("--shutdown-grace-period is over; dropping the requests in progress");
+        }
+    }
+    Ok(())
+}
+
+fn check_leftovers(flags: &Flags, leftovers: &Leftovers) -> anyhow::Result<()> {
+    flags.ignored.warn();
+    leftovers.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let origins = leftovers.hollow_database.join(", ");
+    if !origins.is_empty() {
+        ensure!(
+            !flags.lookup.db_enabled,
+            "Hollow's database is set ({origins}), but Firstlight does not read it, and would serve \
+             from an empty store. Move the records over as \"Moving from Hollow\" in docs/hollow.md \
+             shows, and remove these settings"
+        );
+        tracing::warn!(
+            "with --db-enabled=false, Hollow's database settings are ignored: {origins}"
+        );
+    }
+    Ok(())
+}
+
+/// The directory's lock, and the admin token.
+fn claim_directory(flags: &Flags) -> anyhow::Result<(Option<Lock>, String)> {
+    let claimed = flags.storage.lock().and_then(|lock| {
+        Ok((Some(lock), data_dir::find_or_make_token(&flags.storage.directory())?))
+    });
+    match claimed {
+        // A server that stores nothing may well run on a read-only file system.
+        Err(cause) if !flags.lookup.db_enabled => {
+            tracing::warn!("running without a data directory: {cause:#}");
+            let token = data_dir::find_token(&flags.storage.directory()).ok().flatten();
+            Ok((None, token.map_or_else(data_dir::new_token, Ok)?))
+        }
+        claimed => claimed,
+    }
+}
+
+fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<Listener> {
+    Listener::bind(address).map_err(|error| {
+        let cure = match error.kind() {
+            ErrorKind::AddrInUse => "stop what listens there",
+            ErrorKind::PermissionDenied => "grant CAP_NET_BIND_SERVICE",
+            _ => "give this host that address",
+        };
+        anyhow!("cannot listen on {address}: {error}; {cure}, or change {flag}")
+    })
+}
+
+async fn open_store(
+    flags: &Flags,
+    cache_size: usize,
+    mut manifest: Manifest,
+) -> anyhow::Result<Option<Store>> {
+    if !flags.lookup.db_enabled {
+        ensure!(flags.apply.is_empty(), "--apply needs a database; leave out --db-enabled=false");
+        return Ok(None);
+    }
+    let path = flags.storage.database_file()?;
+    let store = Store::open(&path, cache_size)
+        .with_context(|| format!("cannot open {}", path.display()))?;
+    if !flags.apply.is_empty() {
+        manifest.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let specs = std::mem::take(&mut manifest.batch).into_specs();
+        let applied = store.apply(specs, false).await.map_err(|error| match error {
+            Error::Conflict(error) | Error::Invalid(error) => located(&manifest, error),
+            other => other.into(),
+        })?;
+        let changed =
+            applied.iter().filter(|applied| applied.outcome != Outcome::Unchanged).count();
+        tracing::info!(instances = applied.len(), changed, "applied the manifest");
+    }
+    Ok(Some(store))
+}
+
+/// Raises the limit on open files as far as it goes, since 1,024 is the usual default.
+fn descriptors_for_connections() -> usize {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    (limit - RESERVED_DESCRIPTORS.min(limit / 2)).try_into().unwrap_or(usize::MAX)
+}

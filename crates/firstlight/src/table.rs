@@ -1,0 +1,32 @@
+//! Data on standard output.
+
+use std::io::{self, Write};
+
+/// Unlike `println!`, gives an error and no panic when the reader has gone.
+pub fn print_line(line: impl std::fmt::Display) -> anyhow::Result<()> {
+    Ok(writeln!(io::stdout(), "{line}")?)
+}
+
+/// Prints aligned columns. A record's text cannot send commands to the terminal.
+pub fn print<const N: usize>(
+    heads: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> anyhow::Result<()> {
+    let shown = |cell: String| {
+        if cell.is_empty() { "-".into() } else { cell.replace(char::is_control, "\u{fffd}") }
+    };
+    let rows: Vec<_> =
+        [heads.map(String::from)].into_iter().chain(rows).map(|row| row.map(shown)).collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    for row in rows {
+        // One long cell must not push every other row off the screen.
+        const WIDEST: usize = 48;
+        let cells =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:0$}  ", width.min(WIDEST)));
+        writeln!(out, "{}", cells.collect::<String>().trim_end())?;
+    }
+    Ok(out.flush()?)
+}
