@@ -48,6 +48,8 @@ enum Command {
     Delete(inventory::Delete),
     /// Print every record, as a manifest that `apply` reads
     Export(inventory::Export),
+    /// Set an instance to boot a profile from the network
+    Boot(inventory::Boot),
     /// Print a URL by which one instance can be read from any address, for a while
     Ticket(inventory::Ticket),
     /// Bring the database up to date, as `serve` does by itself
@@ -82,6 +84,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Get(command) => command.run().await,
         Command::Delete(command) => command.run().await,
         Command::Export(command) => command.run().await,
+        Command::Boot(command) => command.run().await,
         Command::Ticket(command) => command.run().await,
         Command::Migrate(command) => command.run(&leftovers),
         Command::Version => table::print_line(concat!("firstlight ", env!("CARGO_PKG_VERSION"))),

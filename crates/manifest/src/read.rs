@@ -7,7 +7,7 @@ use std::{
 };
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use firstlight_model::{Batch, FieldError, Limits, manifest_key_error, text};
+use firstlight_model::{Batch, FieldError, Limits, Section, text};
 use granit_parser::Event;
 use serde_json::Value;
 
@@ -35,10 +35,11 @@ pub struct Manifest {
     /// Things that are allowed, but probably not meant.
     pub warnings: Vec<ManifestError>,
     files: Vec<PathBuf>,
-    places: Vec<Place>,
+    /// By [`Section`].
+    places: [Vec<Place>; 2],
 }
 
-/// Where one instance stands.
+/// Where one record stands.
 struct Place {
     file: usize,
     line: usize,
@@ -77,13 +78,16 @@ impl Manifest {
 
     /// Gives an error about `instances[N]…` its file and line, also when a server found it.
     pub fn locate(&self, error: &FieldError) -> Option<ManifestError> {
-        let (position, field) = error.field.strip_prefix("instances[")?.split_once(']')?;
-        let place = self.places.get(position.parse::<usize>().ok()?)?;
+        let (key, rest) = error.field.split_once('[')?;
+        let (position, field) = rest.split_once(']')?;
+        let place = self.places[Section::from_key(key).ok()? as usize]
+            .get(position.parse::<usize>().ok()?)?;
         let field = field.trim_start_matches('.');
         // A document read from a file reaches validation under its other key.
         let from_file = field.trim_end_matches("_base64").to_owned() + "_file";
         let line_of = |wanted: &str| place.fields.iter().find(|(path, _)| path == wanted);
-        let line = line_of(field).or_else(|| line_of(&from_file)).map(|(_, line)| *line);
+        let parent = field.split('.').next().unwrap_or_default();
+        let line = [field, &from_file, parent].into_iter().find_map(line_of).map(|(_, line)| *line);
         Some(ManifestError {
             file: self.files.get(place.file)?.clone(),
             line: Some(line.unwrap_or(place.line)),
@@ -97,32 +101,35 @@ impl Manifest {
         file: &Path,
         limits: &Limits,
     ) -> Result<(), YamlError> {
-        let mut has_instances = false;
+        let mut has_section = false;
         while let Some(first) = reader.next_document()? {
             if !matches!(first, Event::MappingStart { .. }) {
                 return Err(reader.error("a manifest is a mapping with the key `instances`"));
             }
             while let Some(key) = reader.next_key()? {
-                if key == "instances" {
-                    has_instances = true;
-                    self.read_instances(reader, file, limits)?;
-                } else if key.starts_with("x-") {
+                if key.starts_with("x-") {
                     // A place for anchors, as in Compose files.
                     let first = reader.next_event()?;
                     reader.value(first)?;
                 } else {
-                    return Err(reader.error(manifest_key_error(&key)));
+                    let section = Section::from_key(&key).map_err(|error| reader.error(error))?;
+                    has_section = true;
+                    self.read_section(section, reader, file, limits)?;
                 }
             }
         }
-        if !has_instances {
-            return Err(YamlError { line: 1, problem: "the manifest has no `instances`".into() });
+        if !has_section {
+            return Err(YamlError {
+                line: 1,
+                problem: "the manifest has no `instances` or `profiles`".into(),
+            });
         }
         Ok(())
     }
 
-    fn read_instances(
+    fn read_section(
         &mut self,
+        section: Section,
         reader: &mut Reader<'_>,
         file: &Path,
         limits: &Limits,
@@ -130,7 +137,7 @@ impl Manifest {
         match reader.next_event()? {
             Event::SequenceStart { .. } => {}
             event if is_null(&event) => return Ok(()),
-            _ => return Err(reader.error("instances: expected a list")),
+            _ => return Err(reader.error(format!("{}: expected a list", section.key()))),
         }
         loop {
             let first = match reader.next_event()? {
@@ -139,11 +146,13 @@ impl Manifest {
                 event => event,
             };
             let line = reader.line();
-            let (mut instance, fields) = reader.value(first)?;
-            self.places.push(Place { file: self.files.len() - 1, line, fields });
-            let added = self
-                .inline_files(&mut instance, file, limits)
-                .and_then(|()| self.batch.push(&instance, limits));
+            let (mut record, fields) = reader.value(first)?;
+            self.places[section as usize].push(Place { file: self.files.len() - 1, line, fields });
+            let inlined = match section {
+                Section::Instances => self.inline_files(&mut record, file, limits),
+                Section::Profiles => Ok(()),
+            };
+            let added = inlined.and_then(|()| self.batch.push(section, &record, limits));
             if let Err(error) = added {
                 let line = self.locate(&error).and_then(|error| error.line).unwrap_or(line);
                 return Err(YamlError { line, problem: error.to_string() });
@@ -218,6 +227,10 @@ mod tests {
     fn errors_name_file_line_and_field() {
         for (text, message) in [
             ("instance: []", "m.yaml:1: instance: unknown key; did you mean `instances`?"),
+            (
+                "profiles:\n- name: a\n  image:\n    relase: x",
+                "m.yaml:4: profiles[0].image.relase: unknown",
+            ),
             ("# nothing\n", "m.yaml:1: the manifest has no `instances`"),
             ("instances:\n- name: a\n  adresses: []\n", "m.yaml:3: instances[0].adresses: unknown"),
             (

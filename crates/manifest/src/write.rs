@@ -1,8 +1,8 @@
-//! Writes a manifest one instance at a time.
+//! Writes a manifest one record at a time.
 
 use std::io::{self, Write};
 
-use firstlight_model::{INSTANCE_FIELDS, json::Portable};
+use firstlight_model::{INSTANCE_FIELDS, PROFILE_FIELDS, Section, json::Portable};
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
@@ -17,37 +17,39 @@ pub enum Format {
 pub struct ManifestWriter<W> {
     out: W,
     format: Format,
-    is_empty: bool,
+    open: Option<Section>,
 }
 
 impl<W: Write> ManifestWriter<W> {
     pub fn new(out: W, format: Format) -> Self {
-        Self { out, format, is_empty: true }
+        Self { out, format, open: None }
     }
 
-    /// Adds an instance in the admin API's form.
-    pub fn instance(&mut self, instance: &Map<String, Value>) -> io::Result<()> {
-        let lead = match (self.format, std::mem::take(&mut self.is_empty)) {
-            (Format::Json, true) => "{\"instances\": [\n",
-            (Format::Json, false) => ",\n",
-            (Format::Yaml, true) => "instances:\n",
-            (Format::Yaml, false) => "",
+    /// Adds a record in the admin API's form. Those of one section must come together.
+    pub fn add(&mut self, section: Section, record: &Map<String, Value>) -> io::Result<()> {
+        let key = section.key();
+        let lead = match (self.format, self.open.replace(section)) {
+            (Format::Json, Some(open)) if open == section => ",\n".into(),
+            (Format::Json, Some(_)) => format!("\n], \"{key}\": [\n"),
+            (Format::Json, None) => format!("{{\"{key}\": [\n"),
+            (Format::Yaml, Some(open)) if open == section => String::new(),
+            (Format::Yaml, _) => format!("{key}:\n"),
         };
         let text = match self.format {
-            Format::Json => serde_json::to_string_pretty(&InOrder(instance, |value| value))?,
-            Format::Yaml => yaml_item(instance)?,
+            Format::Json => serde_json::to_string_pretty(&InOrder(record, |value| value))?,
+            Format::Yaml => yaml_item(record)?,
         };
         write!(self.out, "{lead}{text}")
     }
 
-    pub fn finish(mut self) -> io::Result<()> {
-        let end = match (self.format, self.is_empty) {
-            (Format::Json, true) => "{\"instances\": []}\n",
-            (Format::Json, false) => "\n]}\n",
-            (Format::Yaml, true) => "instances: []\n",
-            (Format::Yaml, false) => "",
-        };
-        self.out.write_all(end.as_bytes())?;
+    /// A manifest with no records gets that section, empty.
+    pub fn finish(mut self, section: Section) -> io::Result<()> {
+        match (self.format, self.open) {
+            (Format::Json, None) => writeln!(self.out, "{{\"{}\": []}}", section.key())?,
+            (Format::Json, Some(_)) => writeln!(self.out, "\n]}}")?,
+            (Format::Yaml, None) => writeln!(self.out, "{}: []", section.key())?,
+            (Format::Yaml, Some(_)) => {}
+        }
         self.out.flush()
     }
 }
@@ -73,7 +75,9 @@ struct InOrder<'a, T>(&'a Map<String, Value>, fn(&'a Value) -> T);
 impl<T: Serialize> Serialize for InOrder<'_, T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut fields: Vec<_> = self.0.iter().collect();
-        fields.sort_by_key(|(key, _)| INSTANCE_FIELDS.iter().position(|field| field == key));
+        fields.sort_by_key(|(key, _)| {
+            INSTANCE_FIELDS.iter().chain(&PROFILE_FIELDS).position(|field| field == key)
+        });
         serializer.collect_map(fields.into_iter().map(|(key, value)| (key, self.1(value))))
     }
 }
@@ -92,8 +96,10 @@ mod tests {
     fn written(instances: &[Value], format: Format) -> String {
         let mut out = Vec::new();
         let mut writer = ManifestWriter::new(&mut out, format);
-        instances.iter().for_each(|value| writer.instance(value.as_object().unwrap()).unwrap());
-        writer.finish().unwrap();
+        instances
+            .iter()
+            .for_each(|value| writer.add(Section::Instances, value.as_object().unwrap()).unwrap());
+        writer.finish(Section::Instances).unwrap();
         String::from_utf8(out).unwrap()
     }
 

@@ -25,12 +25,22 @@ impl FieldError {
         }
     }
 
+    pub fn missing(field: &str) -> Self {
+        Self::new(field, "missing")
+    }
+
+    /// The same error, as seen from the mapping in which its own mapping is `parent`.
+    #[must_use]
+    pub fn within(mut self, parent: &str) -> Self {
+        let dot = if self.field.is_empty() { "" } else { "." };
+        self.field = format!("{parent}{dot}{}", self.field);
+        self
+    }
+
     /// The same error, as seen from the manifest that holds the instance.
     #[must_use]
-    pub fn in_instance(mut self, position: usize) -> Self {
-        let dot = if self.field.is_empty() { "" } else { "." };
-        self.field = format!("instances[{position}]{dot}{}", self.field);
-        self
+    pub fn in_instance(self, position: usize) -> Self {
+        self.within(&format!("instances[{position}]"))
     }
 }
 

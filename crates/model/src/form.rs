@@ -7,7 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{Address, Instance, InstanceSpec, JsonText, Mac, Record};
+use crate::{Address, Boot, Instance, InstanceSpec, JsonText, Mac, Record, Tap};
 
 /// One machine.
 #[derive(Serialize, ToSchema)]
@@ -26,6 +26,12 @@ pub struct InstanceForm<'a> {
     /// Each is taken from any instance that has it.
     #[schema(value_type = Vec<String>, required = false, example = json!(["52:54:00:12:34:56"]))]
     macs: &'a [Mac],
+    /// The interface by which a virtual machine is known. It is taken from any instance that has it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tap: Option<&'a Tap>,
+    /// Left out, the machine boots from its disk.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    boot: Option<Boot>,
     /// Any JSON. Left out, it is `{}`; `null` means that there is no document.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Value, required = false)]
@@ -73,6 +79,8 @@ pub struct Status {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>, format = DateTime)]
     phoned_home_at: Option<Timestamp>,
+    /// The profile that the machine would boot now. Null if it has none, or its `once` is spent.
+    netboot: Option<String>,
 }
 
 impl<'a> From<&'a Instance> for InstanceForm<'a> {
@@ -86,6 +94,8 @@ impl<'a> From<&'a Instance> for InstanceForm<'a> {
             name: instance.name.as_deref(),
             addresses: &instance.addresses,
             macs: &instance.macs,
+            tap: instance.tap.as_ref(),
+            boot: instance.boot.clone(),
             metadata: (!is_null).then_some(instance.metadata.as_ref()),
             metadata_json: is_null.then_some("null"),
             userdata,
@@ -100,9 +110,17 @@ impl<'a> From<&'a Instance> for InstanceForm<'a> {
     }
 }
 
+impl InstanceForm<'_> {
+    /// For a form that will be edited and written back, where `spent` would outlive its profile.
+    pub(crate) fn without_state(mut self) -> Self {
+        self.boot.iter_mut().for_each(|boot| boot.spent = false);
+        self
+    }
+}
+
 impl<'a> From<&'a Record> for InstanceForm<'a> {
     fn from(record: &'a Record) -> Self {
-        Self { status: Some(record.into()), ..Self::from(&record.instance) }
+        Self { status: Some(record.into()), ..Self::from(&record.instance).without_state() }
     }
 }
 
@@ -119,6 +137,7 @@ impl From<&Record> for Status {
             created_at: record.created_at,
             updated_at: record.updated_at,
             phoned_home_at: record.phoned_home_at,
+            netboot: record.netboot_profile().map(str::to_owned),
         }
     }
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use uuid::Uuid;
 
-use crate::{Address, JsonText, Mac, json};
+use crate::{Address, Boot, Declared, JsonText, Mac, Tap, json};
 
 /// A position in the store's change log. It only grows, also across a delete.
 pub type Revision = u64;
@@ -26,6 +26,8 @@ pub struct Instance {
     /// OpenStack's `network_data.json`, likewise.
     pub network_data: Option<JsonText>,
     pub require_token: bool,
+    pub boot: Option<Boot>,
+    pub tap: Option<Tap>,
 }
 
 /// An instance, with what the store knows about it.
@@ -37,6 +39,7 @@ pub struct Record {
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
     pub phoned_home_at: Option<Timestamp>,
+    pub declared_boot: Option<Declared>,
     /// When the upstream was asked for each [`Kind`] of document; `None` for one that was pushed.
     pub fetched_at: [Option<Timestamp>; 2],
 }
@@ -106,6 +109,24 @@ impl Instance {
             + size_of_val(self.addresses.as_slice())
             + size_of_val(self.macs.as_slice())
             + self.name.as_ref().map_or(0, String::len)
+    }
+}
+
+impl Record {
+    /// The profile to boot from the network, unless the machine is left to its disk.
+    pub fn netboot_profile(&self) -> Option<&str> {
+        self.instance.boot.as_ref().filter(|boot| !boot.spent).map(|boot| boot.profile.as_str())
+    }
+
+    /// Notes that the guest is up, which spends a `once`.
+    pub fn phone_home(&mut self, now: Timestamp) {
+        self.phoned_home_at = Some(now);
+        let Some(boot) = self.instance.boot.as_mut().filter(|boot| boot.once) else { return };
+        boot.spent = true;
+        if let Some(declared) = self.declared_boot.as_mut().filter(|it| it.profile == boot.profile)
+        {
+            declared.spent = true;
+        }
     }
 }
 

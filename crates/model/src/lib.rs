@@ -4,22 +4,33 @@
 
 mod address;
 mod batch;
+mod boot;
 mod error;
+mod event;
+mod fields;
 mod form;
+mod image;
 mod instance;
 pub mod json;
 mod limits;
 mod mac;
 pub mod network;
+mod profile;
 mod spec;
+mod tap;
 pub mod text;
 
 pub use address::{Address, AddressError};
-pub use batch::{Batch, manifest_key_error};
+pub use batch::{Batch, Section};
+pub use boot::{Boot, Declared};
 pub use error::{FieldError, closest};
+pub use event::{Event, Step, StepError};
 pub use form::{InstanceForm, Status};
+pub use image::ImageQuery;
 pub use instance::{Document, Instance, Key, Kind, Record, Revision};
 pub use json::JsonText;
 pub use limits::{ByteSize, Limits};
 pub use mac::{Mac, MacError};
+pub use profile::{PROFILE_FIELDS, Profile};
 pub use spec::{INSTANCE_FIELDS, InstanceSpec, decode_base64};
+pub use tap::Tap;

@@ -20,7 +20,7 @@ const BOND_MODES: [&str; 7] = [
 /// The mode that works with any switch.
 const DEFAULT_BOND_MODE: &str = BOND_MODES[1];
 /// Linux's IFNAMSIZ, less the final zero.
-const MAX_INTERFACE_NAME: usize = 15;
+pub(crate) const MAX_INTERFACE_NAME: usize = 15;
 
 #[derive(Debug, Default)]
 pub struct Network {

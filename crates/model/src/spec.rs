@@ -7,17 +7,22 @@ use base64::{
     engine::{GeneralPurpose, GeneralPurposeConfig},
 };
 use bytes::Bytes;
-use serde_json::{Map, Value};
+use serde_json::Value;
 use uuid::Uuid;
 
-use crate::{Address, FieldError, Instance, InstanceForm, JsonText, Key, Limits, Mac};
+use crate::{
+    Address, Boot, FieldError, Instance, InstanceForm, JsonText, Key, Limits, Mac, Tap,
+    fields::{Fields, expected, text},
+};
 
 /// Every key of an instance, in the order in which they are written out.
-pub const INSTANCE_FIELDS: [&str; 14] = [
+pub const INSTANCE_FIELDS: [&str; 16] = [
     "id",
     "name",
     "addresses",
     "macs",
+    "tap",
+    "boot",
     "require_token",
     "metadata",
     "metadata_json",
@@ -37,9 +42,6 @@ const ALTERNATIVES: [[&str; 2]; 3] = [
     ["vendordata", "vendordata_base64"],
 ];
 
-/// As long as a DNS name, which is what most people will use.
-const MAX_NAME_LENGTH: usize = 253;
-
 /// A valid instance whose id may be left to the store.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct InstanceSpec {
@@ -50,7 +52,8 @@ pub struct InstanceSpec {
 
 impl InstanceSpec {
     pub fn from_json(value: &Value, limits: &Limits) -> Result<Self, FieldError> {
-        let fields = Fields { fields: known_fields(value)?, limits };
+        let reader = Reader { fields: Fields::of(value, &INSTANCE_FIELDS)?, limits };
+        let fields = &reader.fields;
         for [plain, encoded] in ALTERNATIVES {
             if fields.get(plain).is_some() && fields.get(encoded).is_some() {
                 return Err(FieldError::new(encoded, format!("give this or `{plain}`, not both")));
@@ -58,17 +61,19 @@ impl InstanceSpec {
         }
         let instance = Instance {
             id: Uuid::nil(),
-            name: fields.name()?,
-            addresses: fields.list::<Address>("addresses")?,
-            macs: fields.list::<Mac>("macs")?,
-            metadata: fields.metadata()?,
-            userdata: fields.bytes("userdata", "userdata_base64")?,
-            vendordata: fields.bytes("vendordata", "vendordata_base64")?,
-            network_config: fields.mapping_with("network_config", "version")?,
-            network_data: fields.mapping_with("network_data", "links")?,
+            name: fields.name("name")?,
+            addresses: reader.list::<Address>("addresses")?,
+            macs: reader.list::<Mac>("macs")?,
+            metadata: reader.metadata()?,
+            userdata: reader.bytes("userdata", "userdata_base64")?,
+            vendordata: reader.bytes("vendordata", "vendordata_base64")?,
+            network_config: reader.mapping_with("network_config", "version")?,
+            network_data: reader.mapping_with("network_data", "links")?,
             require_token: fields.flag("require_token")?,
+            boot: fields.nested("boot", Boot::from_json)?,
+            tap: fields.nested("tap", Tap::from_json)?,
         };
-        Ok(Self { id: fields.id()?, instance })
+        Ok(Self { id: reader.id()?, instance })
     }
 
     /// The result of a JSON merge patch (RFC 7396) on `instance`.
@@ -78,8 +83,8 @@ impl InstanceSpec {
         limits: &Limits,
     ) -> Result<Self, FieldError> {
         // The merge drops a misspelt key whose value is null, so it must be caught before.
-        let changes = known_fields(patch)?;
-        let mut form = serde_json::to_value(InstanceForm::from(instance))
+        let changes = Fields::of(patch, &INSTANCE_FIELDS)?.0;
+        let mut form = serde_json::to_value(InstanceForm::from(instance).without_state())
             .map_err(|error| FieldError::new("", error))?;
         for [plain, encoded] in ALTERNATIVES {
             for (set, other) in [(plain, encoded), (encoded, plain)] {
@@ -97,63 +102,25 @@ impl InstanceSpec {
     }
 }
 
-fn known_fields(value: &Value) -> Result<&Map<String, Value>, FieldError> {
-    let fields = value.as_object().ok_or_else(|| expected("", "a mapping", value))?;
-    match fields.keys().find(|key| !INSTANCE_FIELDS.contains(&key.as_str())) {
-        Some(key) => Err(FieldError::unknown_key(key, &INSTANCE_FIELDS)),
-        None => Ok(fields),
-    }
-}
-
-struct Fields<'a> {
-    fields: &'a Map<String, Value>,
+/// The fields that have limits.
+struct Reader<'a> {
+    fields: Fields<'a>,
     limits: &'a Limits,
 }
 
-impl Fields<'_> {
-    fn get(&self, key: &str) -> Option<&Value> {
-        self.fields.get(key).filter(|value| !value.is_null())
-    }
-
-    fn text(&self, key: &str) -> Result<Option<String>, FieldError> {
-        self.get(key).map(|value| text(key, value)).transpose()
-    }
-
+impl Reader<'_> {
     fn id(&self) -> Result<Option<Uuid>, FieldError> {
         let parse = |id: String| {
             id.trim().parse().map_err(|_| FieldError::new("id", format!("{id:?} is not a UUID")))
         };
-        self.text("id")?.map(parse).transpose()
-    }
-
-    fn name(&self) -> Result<Option<String>, FieldError> {
-        let Some(name) = self.text("name")? else { return Ok(None) };
-        let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '_' | '-');
-        let problem = if name.len() > MAX_NAME_LENGTH {
-            format!("a name has at most {MAX_NAME_LENGTH} characters")
-        } else if !name.starts_with(|c: char| c.is_ascii_alphanumeric())
-            || !name.chars().all(allowed)
-        {
-            format!("{name:?} must start with a letter or digit, and hold only those and . _ -")
-        } else if matches!(Key::from(name.as_str()), Key::Id(_)) {
-            format!("{name:?} reads as a UUID; give it as `id`")
-        } else {
-            return Ok(Some(name));
-        };
-        Err(FieldError::new("name", problem))
-    }
-
-    fn flag(&self, key: &str) -> Result<bool, FieldError> {
-        self.get(key).map_or(Ok(false), |value| {
-            value.as_bool().ok_or_else(|| expected(key, "true or false", value))
-        })
+        self.fields.text("id")?.map(parse).transpose()
     }
 
     fn list<T>(&self, key: &str) -> Result<Vec<T>, FieldError>
     where
         T: FromStr<Err: Display> + Copy + Eq + Hash,
     {
-        let Some(value) = self.get(key) else { return Ok(Vec::new()) };
+        let Some(value) = self.fields.get(key) else { return Ok(Vec::new()) };
         let items = value.as_array().ok_or_else(|| expected(key, "a list", value))?;
         let mut list = Vec::with_capacity(items.len());
         for (position, item) in items.iter().enumerate() {
@@ -168,13 +135,13 @@ impl Fields<'_> {
     }
 
     fn metadata(&self) -> Result<Option<JsonText>, FieldError> {
-        if let Some(source) = self.text("metadata_json")? {
+        if let Some(source) = self.fields.text("metadata_json")? {
             self.limits.check_depth("metadata_json", source.as_bytes(), 0)?;
             let value = serde_json::from_str(&source)
                 .map_err(|error| FieldError::new("metadata_json", format!("bad JSON: {error}")))?;
             return JsonText::checked("metadata_json", &value, self.limits).map(Some);
         }
-        match self.fields.get("metadata") {
+        match self.fields.0.get("metadata") {
             None => Ok(Some(JsonText::EMPTY_OBJECT)),
             Some(Value::Null) => Ok(None),
             Some(value) => JsonText::checked("metadata", value, self.limits).map(Some),
@@ -182,7 +149,7 @@ impl Fields<'_> {
     }
 
     fn bytes(&self, plain: &str, encoded: &str) -> Result<Option<Bytes>, FieldError> {
-        let (key, bytes) = match (self.get(plain), self.text(encoded)?) {
+        let (key, bytes) = match (self.fields.get(plain), self.fields.text(encoded)?) {
             (Some(Value::String(text)), _) => (plain, text.clone().into_bytes()),
             (Some(other), _) => {
                 return Err(expected(plain, "text (in YAML, start it with `|`)", other));
@@ -199,7 +166,7 @@ impl Fields<'_> {
 
     /// A mapping that a guest would refuse without the member `required`.
     fn mapping_with(&self, key: &str, required: &str) -> Result<Option<JsonText>, FieldError> {
-        let Some(value) = self.get(key) else { return Ok(None) };
+        let Some(value) = self.fields.get(key) else { return Ok(None) };
         // Netplan files wrap the same content in `network:`, and cloud-init reads both.
         let content = value.get("network").filter(|_| key == "network_config").unwrap_or(value);
         if content.get(required).is_none() {
@@ -207,27 +174,6 @@ impl Fields<'_> {
         }
         JsonText::checked(key, content, self.limits).map(Some)
     }
-}
-
-/// Numbers count as text, since YAML reads `name: 101` and a MAC of digits alone as numbers.
-fn text(field: &str, value: &Value) -> Result<String, FieldError> {
-    match value {
-        Value::String(text) => Ok(text.clone()),
-        Value::Number(number) if number.is_u64() => Ok(number.to_string()),
-        other => Err(expected(field, "text (in YAML, put it in quotes)", other)),
-    }
-}
-
-fn expected(field: &str, wanted: &str, found: &Value) -> FieldError {
-    let found = match found {
-        Value::Null => "nothing",
-        Value::Bool(_) => "a boolean",
-        Value::Number(_) => "a number",
-        Value::String(_) => "text",
-        Value::Array(_) => "a list",
-        Value::Object(_) => "a mapping",
-    };
-    FieldError::new(field, format!("expected {wanted}, found {found}"))
 }
 
 /// Padded standard base64, read as Go reads it: line breaks and spare final bits are ignored.
@@ -265,6 +211,8 @@ mod tests {
             (json!({"userdata": "", "userdata_base64": ""}), "not both"),
             (json!({"userdata_base64": "*"}), "userdata_base64: not valid base64"),
             (json!({"network_config": {"ethernets": {}}}), "a mapping with `version`"),
+            (json!({"boot": {"once": true}}), "boot.profile: missing"),
+            (json!({"tap": {"node": "a", "nam": "t"}}), "tap.nam: unknown key"),
             (json!({"require_token": "yes"}), "require_token: expected true or false"),
         ] {
             let error = read(value).unwrap_err();
@@ -285,6 +233,8 @@ mod tests {
                 network_config: Some(JsonText::new(&json!({"version": 2}))),
                 network_data: Some(JsonText::new(&json!({"links": []}))),
                 require_token: true,
+                boot: Some(Boot { profile: "p".into(), once: true, spent: true }),
+                tap: Some(Tap { node: "n".into(), name: "tap0".into() }),
                 ..Instance::default()
             };
             let form = serde_json::to_value(InstanceForm::from(&instance)).unwrap();

@@ -24,6 +24,7 @@ use crate::{
     Config, Exposure, admin,
     auth::Auth,
     connection::Peer,
+    events::Events,
     guest::{self, Views},
     hollow,
     metrics::{Exchange, Metrics},
@@ -35,6 +36,7 @@ use crate::{
 pub struct App {
     pub(crate) config: Config,
     pub(crate) records: Records,
+    pub(crate) events: Arc<Events>,
     pub(crate) views: Views,
     pub(crate) sealer: Sealer,
     pub(crate) auth: Auth,
@@ -72,8 +74,10 @@ impl App {
             key = store.secret("guest-tokens", key).await?;
         }
         let metrics = Arc::new(Metrics::new()?);
+        let records = Records::new(store, &config, metrics.clone())?;
         Ok(Arc::new(Self {
-            records: Records::new(store, &config, metrics.clone())?,
+            events: Events::start(records.store.clone(), metrics.dropped_events.clone()),
+            records,
             views: Views::new(config.guests.view_cache_size),
             sealer: Sealer::new(&key)?,
             auth: Auth::new(&config).await?,
@@ -90,6 +94,7 @@ impl App {
         self.stopping.cancel();
         self.connections.close();
         self.connections.wait().await;
+        self.events.flush().await;
     }
 }
 

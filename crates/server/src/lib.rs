@@ -9,6 +9,7 @@ mod auth;
 mod body;
 mod config;
 mod connection;
+mod events;
 mod guest;
 mod hollow;
 mod listener;

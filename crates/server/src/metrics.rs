@@ -23,6 +23,7 @@ pub(crate) struct Metrics {
     pub connections: IntGauge,
     pub refused_connections: IntCounter,
     pub watchers: IntGauge,
+    pub dropped_events: IntCounter,
     requests: IntCounterVec,
     durations: HistogramVec,
     request_sizes: Histogram,
@@ -90,6 +91,7 @@ impl Metrics {
             cached_bytes: gauge("firstlight_cached_bytes", "Records and views held in memory.")?,
             connections: gauge("firstlight_connections", "Open connections.")?,
             refused_connections: counter("firstlight_refused_connections_total", "Over a cap.")?,
+            dropped_events: counter("firstlight_dropped_events_total", "Boot events not stored.")?,
             watchers: gauge("firstlight_watchers", "Requests that wait for a change.")?,
             requests: add(&registry, IntCounterVec::new(requests, &labels))?,
             durations: add(

@@ -104,6 +104,11 @@ impl Refusal {
         )
     }
 
+    pub fn message(&self) -> String {
+        let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
+        body["message"].as_str().map_or_else(|| self.status.to_string(), str::to_owned)
+    }
+
     pub fn body(&self) -> &Bytes {
         &self.body
     }
@@ -119,7 +124,9 @@ impl From<FieldError> for Refusal {
 impl From<StoreError> for Refusal {
     fn from(error: StoreError) -> Self {
         match error {
-            StoreError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, error),
+            StoreError::NotFound(_) | StoreError::NoProfile(_) => {
+                Self::new(StatusCode::NOT_FOUND, error)
+            }
             StoreError::PreconditionFailed => Self::new(StatusCode::PRECONDITION_FAILED, error),
             StoreError::Invalid(error) => error.into(),
             StoreError::Conflict(error) => Self::field(StatusCode::CONFLICT, &error),

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use firstlight_model::{FieldError, Instance, InstanceSpec, Key, Kind, Record, Revision};
+use firstlight_model::{FieldError, Instance, InstanceSpec, Key, Kind, Profile, Record, Revision};
 use uuid::Uuid;
 
 use crate::{Claim, Error, Store, change::Parts, transaction::Transaction};
@@ -49,13 +49,20 @@ pub struct Applied {
     pub taken: Vec<Taken>,
 }
 
+/// What became of a manifest's records, in their order.
+#[derive(Debug)]
+pub struct Report {
+    pub profiles: Vec<(String, Outcome)>,
+    pub instances: Vec<Applied>,
+}
+
 impl Precondition {
-    fn check(&self, old: Option<&Record>) -> Result<(), Error> {
+    pub(crate) fn check(&self, old: Option<Revision>) -> Result<(), Error> {
         let holds = match self {
             Self::None => true,
             Self::Absent => old.is_none(),
             Self::Present => old.is_some(),
-            Self::AtOneOf(revisions) => old.is_some_and(|old| revisions.contains(&old.revision)),
+            Self::AtOneOf(revisions) => old.is_some_and(|old| revisions.contains(&old)),
         };
         if holds { Ok(()) } else { Err(Error::PreconditionFailed) }
     }
@@ -72,7 +79,7 @@ impl Store {
         self.writer
             .write(move |tx| {
                 let old = tx.find(&key)?;
-                precondition.check(old.as_ref())?;
+                precondition.check(old.as_ref().map(|old| old.revision))?;
                 let id = match key {
                     Key::Id(id) => id,
                     Key::Name(name) => tx.id_for_name(name, &mut spec, old.as_ref())?,
@@ -107,16 +114,22 @@ impl Store {
             .await
     }
 
-    /// Writes all of a manifest's instances, or none.
+    /// Writes all of a manifest's records, or none.
     pub async fn apply(
         &self,
+        profiles: Vec<Profile>,
         specs: Vec<InstanceSpec>,
         dry_run: bool,
-    ) -> Result<Vec<Applied>, Error> {
+    ) -> Result<Report, Error> {
         self.writer
             .write(move |tx| {
                 tx.dry_run = dry_run;
-                tx.apply(specs)
+                let put = |profile| {
+                    tx.put_profile(profile, &Precondition::None)
+                        .map(|(outcome, stored)| (stored.profile.name, outcome))
+                };
+                let profiles = profiles.into_iter().map(put).collect::<Result<_, _>>()?;
+                Ok(Report { profiles, instances: tx.apply(specs)? })
             })
             .await
     }
@@ -126,7 +139,8 @@ impl Store {
         self.writer
             .write(move |tx| {
                 let Some(old) = tx.database.record(id)? else { return Ok(false) };
-                let mut new = Record { phoned_home_at: Some(tx.now), ..old.clone() };
+                let mut new = old.clone();
+                new.phone_home(tx.now);
                 tx.save(Some(&old), &mut new, Parts::NONE).map(|_| true)
             })
             .await
@@ -136,7 +150,7 @@ impl Store {
 impl Transaction<'_> {
     fn existing(&self, key: Key, precondition: &Precondition) -> Result<Record, Error> {
         let old = self.find(&key)?.ok_or(Error::NotFound(key))?;
-        precondition.check(Some(&old)).map(|()| old)
+        precondition.check(Some(old.revision)).map(|()| old)
     }
 
     /// Settles the id and name of an instance that a request reached by name.
@@ -179,6 +193,11 @@ impl Transaction<'_> {
         // What an operator writes no longer expires as an upstream's reply does.
         let fetched_at = Kind::ALL.map(|_| None);
         let mut record = Record { instance, fetched_at, ..self.draft(id, old) };
+        if let Some(boot) = &mut record.instance.boot {
+            self.require_profile("boot.profile", &boot.profile)?;
+            let current = old.and_then(|old| old.instance.boot.as_ref());
+            record.declared_boot = Some(boot.declare(current, record.declared_boot.as_ref()));
+        }
         if old == Some(&record) {
             return Ok(Applied { record, outcome: Outcome::Unchanged, taken: Vec::new() });
         }
@@ -201,6 +220,7 @@ impl Transaction<'_> {
                 spec.id.or(old.as_ref().map(|old| old.instance.id)).unwrap_or_else(Uuid::new_v4);
             results.push(self.replace(id, old.as_ref(), spec).map_err(|error| match error {
                 Error::Conflict(error) => Error::Conflict(error.in_instance(position)),
+                Error::Invalid(error) => Error::Invalid(error.in_instance(position)),
                 other => other,
             })?);
         }

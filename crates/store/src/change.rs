@@ -2,21 +2,23 @@
 
 use std::{fmt, str::FromStr};
 
-use firstlight_model::{Address, AddressError, Instance, Kind, Mac, Revision};
+use firstlight_model::{Address, AddressError, Instance, Kind, Mac, Profile, Revision, Tap};
 use jiff::Timestamp;
 use uuid::Uuid;
 
 /// Something that only one instance can have at a time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Claim {
     Address(Address),
     Mac(Mac),
+    Tap(Box<Tap>),
 }
 
 impl Claim {
     pub(crate) fn all_of(instance: &Instance) -> Vec<Self> {
         let addresses = instance.addresses.iter().copied().map(Self::Address);
-        addresses.chain(instance.macs.iter().copied().map(Self::Mac)).collect()
+        let tap = instance.tap.clone().map(|tap| Self::Tap(tap.into()));
+        addresses.chain(instance.macs.iter().copied().map(Self::Mac)).chain(tap).collect()
     }
 }
 
@@ -25,6 +27,7 @@ impl fmt::Display for Claim {
         match self {
             Self::Address(address) => address.fmt(f),
             Self::Mac(mac) => mac.fmt(f),
+            Self::Tap(tap) => tap.fmt(f),
         }
     }
 }
@@ -33,6 +36,9 @@ impl FromStr for Claim {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
+        if let Some((name, node)) = text.split_once('@') {
+            return Ok(Self::Tap(Tap { node: node.into(), name: name.into() }.into()));
+        }
         text.parse().map(Self::Address).or_else(|error| text.parse().map(Self::Mac).or(Err(error)))
     }
 }
@@ -73,10 +79,14 @@ pub(crate) struct Change {
 }
 
 /// What the index must learn from one change.
-pub(crate) struct IndexUpdate {
-    pub revision: Revision,
-    pub instance: Uuid,
-    pub deleted: bool,
-    pub gained: Vec<Claim>,
-    pub released: Vec<Claim>,
+pub(crate) enum IndexUpdate {
+    Instance {
+        revision: Revision,
+        id: Uuid,
+        deleted: bool,
+        gained: Vec<Claim>,
+        released: Vec<Claim>,
+    },
+    /// Without a profile, it was deleted.
+    Profile { revision: Revision, name: String, profile: Option<Box<Profile>> },
 }

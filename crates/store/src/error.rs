@@ -8,7 +8,9 @@ use firstlight_model::{FieldError, Key};
 pub enum Error {
     #[error("there is no instance {0}")]
     NotFound(Key),
-    #[error("the instance is not at the revision that the request expects; read it again")]
+    #[error("there is no profile {0}")]
+    NoProfile(String),
+    #[error("the record is not at the revision that the request expects; read it again")]
     PreconditionFailed,
     #[error(transparent)]
     Invalid(FieldError),

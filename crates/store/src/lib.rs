@@ -6,18 +6,21 @@
 mod admin_writes;
 mod change;
 mod error;
+mod events;
 mod hollow_writes;
 mod index;
 mod lock;
+mod profiles;
 mod readers;
 mod sqlite;
 mod store;
 mod transaction;
 mod writer;
 
-pub use admin_writes::{Applied, Outcome, Precondition, Taken};
+pub use admin_writes::{Applied, Outcome, Precondition, Report, Taken};
 pub use change::Claim;
 pub use error::Error;
 pub use hollow_writes::{Asked, Push};
 pub use lock::Lock;
-pub use store::{Filter, Page, Store, Watch};
+pub use profiles::StoredProfile;
+pub use store::{Exported, Filter, Page, Store, Watch};

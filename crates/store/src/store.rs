@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, path::Path, sync::Arc};
 
-use firstlight_model::{Key, Mac, Record, Revision};
+use firstlight_model::{Key, Mac, Profile, Record, Revision, Tap};
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 use quick_cache::{Weighter, sync::Cache};
@@ -10,8 +10,8 @@ use tokio::sync::watch;
 use uuid::Uuid;
 
 use crate::{
-    Claim, Error, Lock, change::IndexUpdate, index::Index, readers::Readers, sqlite::Database,
-    writer::Writer,
+    Claim, Error, Lock, StoredProfile, change::IndexUpdate, index::Index, readers::Readers,
+    sqlite::Database, writer::Writer,
 };
 
 const ROW_READERS: usize = 4;
@@ -24,7 +24,7 @@ pub struct Store {
     memory: Arc<Memory>,
     rows: Arc<Readers>,
     /// Apart from `rows`, so that a slow search or export never holds up a guest.
-    scans: Arc<Readers>,
+    pub(crate) scans: Arc<Readers>,
     pub(crate) writer: Writer,
     _lock: Lock,
 }
@@ -35,6 +35,7 @@ struct Memory {
     /// An entry counts only while its revision is the index's, so a late insert does no harm.
     cache: Cache<Uuid, Arc<Record>, RecordSize>,
     published: watch::Sender<()>,
+    taps_changed: watch::Sender<()>,
     watchers: Mutex<HashMap<Uuid, watch::Sender<()>>>,
 }
 
@@ -67,6 +68,12 @@ pub struct Page {
     pub next: Option<Uuid>,
 }
 
+/// Profiles come first.
+pub enum Exported {
+    Profile(Profile),
+    Instance(Box<Record>),
+}
+
 impl Store {
     /// Opens or creates the SQLite file, and keeps at most about `cache_size` bytes of records.
     pub fn open(path: &Path, cache_size: usize) -> Result<Self, Error> {
@@ -77,6 +84,7 @@ impl Store {
             index: RwLock::new(database.load_index()?),
             cache: Cache::with_weighter(entries, cache_size as u64, RecordSize),
             published: watch::Sender::new(()),
+            taps_changed: watch::Sender::new(()),
             watchers: Mutex::default(),
         });
         let shared = memory.clone();
@@ -92,7 +100,31 @@ impl Store {
     }
 
     pub async fn by_mac(&self, mac: Mac) -> Result<Option<Arc<Record>>, Error> {
-        self.current(|index| index.owner(Claim::Mac(mac))).await
+        self.current(|index| index.owner(&Claim::Mac(mac))).await
+    }
+
+    pub async fn by_tap(&self, tap: &Tap) -> Result<Option<Arc<Record>>, Error> {
+        let claim = Claim::Tap(tap.clone().into());
+        self.current(|index| index.owner(&claim)).await
+    }
+
+    /// Each tap of that node, with its instance.
+    pub fn taps(&self, node: &str) -> Vec<(String, Uuid)> {
+        self.memory.index.read().taps(node)
+    }
+
+    /// Wakes when a tap or a MAC changes its owner.
+    pub fn taps_changed(&self) -> watch::Receiver<()> {
+        self.memory.taps_changed.subscribe()
+    }
+
+    pub fn profile(&self, name: &str) -> Option<Arc<StoredProfile>> {
+        self.memory.index.read().profiles.get(name).cloned()
+    }
+
+    /// In order of name.
+    pub fn profiles(&self) -> Vec<Arc<StoredProfile>> {
+        self.memory.index.read().profiles.values().cloned().collect()
     }
 
     pub async fn by_id(&self, id: Uuid) -> Result<Option<Arc<Record>>, Error> {
@@ -151,7 +183,7 @@ impl Store {
         let owners = {
             let index = self.memory.index.read();
             let by_address = filter.address.map(|ip| index.covering(ip.into()));
-            [by_address, filter.mac.map(|mac| index.owner(Claim::Mac(mac)))]
+            [by_address, filter.mac.map(|mac| index.owner(&Claim::Mac(mac)))]
         };
         let mut range = [from, Uuid::max()];
         for owner in owners.into_iter().flatten() {
@@ -164,9 +196,16 @@ impl Store {
     /// Hands one consistent snapshot to `visit`, on a thread that may block, until it says stop.
     pub async fn export(
         &self,
-        visit: impl FnMut(Record) -> bool + Send + 'static,
+        mut visit: impl FnMut(Exported) -> bool + Send + 'static,
     ) -> Result<(), Error> {
-        self.scans.read(|database| database.each_record(visit)).await
+        let read = move |database: &Database| {
+            let is_wanted = database
+                .profiles()?
+                .into_iter()
+                .all(|stored| visit(Exported::Profile(stored.profile)));
+            database.each_record(|record| is_wanted && visit(Exported::Instance(record.into())))
+        };
+        self.scans.read(|database| database.in_snapshot(read)).await
     }
 
     /// Starts listening for changes to an instance, or to who owns its addresses.
@@ -223,19 +262,30 @@ fn read_page(
 
 impl Memory {
     fn publish(&self, updates: &[IndexUpdate]) {
-        let mut affected = Vec::with_capacity(updates.len());
+        let (mut affected, mut moves_taps) = (Vec::with_capacity(updates.len()), false);
         let mut index = self.index.write();
         for update in updates {
-            affected.push(update.instance);
-            // A longer prefix takes callers from an instance whose own record stays as it is.
-            affected.extend(update.gained.iter().filter_map(|claim| match claim {
-                Claim::Address(address) => index.covering(*address),
-                Claim::Mac(_) => None,
-            }));
+            if let IndexUpdate::Instance { id, gained, released, .. } = update {
+                affected.push(*id);
+                // A longer prefix takes callers from an instance whose own record stays as it is.
+                affected.extend(gained.iter().filter_map(|claim| match claim {
+                    Claim::Address(address) => index.covering(*address),
+                    _ => None,
+                }));
+                moves_taps |=
+                    gained.iter().chain(released).any(|claim| !matches!(claim, Claim::Address(_)));
+            }
             index.apply(update);
         }
         drop(index);
-        updates.iter().for_each(|update| _ = self.cache.remove(&update.instance));
+        for update in updates {
+            if let IndexUpdate::Instance { id, .. } = update {
+                self.cache.remove(id);
+            }
+        }
+        if moves_taps {
+            self.taps_changed.send_replace(());
+        }
         self.published.send_replace(());
         let watchers = self.watchers.lock();
         affected

@@ -21,7 +21,7 @@ pub(crate) struct Transaction<'a> {
     /// Set to undo the write, though it succeeds.
     pub dry_run: bool,
     pub updates: Vec<IndexUpdate>,
-    latest: Revision,
+    pub latest: Revision,
 }
 
 impl<'a> Transaction<'a> {
@@ -60,7 +60,7 @@ impl<'a> Transaction<'a> {
         let after = Claim::all_of(&new.instance);
         let (gained, released) = (difference(&after, &before), difference(&before, &after));
         let taken = self.take_from_owners(&gained)?;
-        gained.iter().try_for_each(|claim| self.database.put_claim(*claim, id))?;
+        gained.iter().try_for_each(|claim| self.database.put_claim(claim, id))?;
         let kept = if parts.includes(Parts::CLAIMS) { after } else { Vec::new() };
         new.revision = self.log(id, parts, kept, gained, released, false)?;
         new.updated_at = self.now;
@@ -70,14 +70,15 @@ impl<'a> Transaction<'a> {
 
     pub fn delete(&mut self, instance: &Instance) -> Result<(), Error> {
         self.log(instance.id, Parts::ALL, Vec::new(), Vec::new(), Claim::all_of(instance), true)?;
+        self.database.delete_events(&instance.id.to_string())?;
         self.database.delete_record(instance)
     }
 
     fn take_from_owners(&mut self, claims: &[Claim]) -> Result<Vec<Taken>, Error> {
         let mut by_owner = BTreeMap::<Uuid, Vec<Claim>>::new();
         for claim in claims {
-            if let Some(owner) = self.database.owner(*claim)? {
-                by_owner.entry(owner).or_default().push(*claim);
+            if let Some(owner) = self.database.owner(claim)? {
+                by_owner.entry(owner).or_default().push(claim.clone());
             }
         }
         let mut taken = Vec::new();
@@ -86,6 +87,7 @@ impl<'a> Transaction<'a> {
             let mut new = old.clone();
             new.instance.addresses.retain(|address| !lost.contains(&Claim::Address(*address)));
             new.instance.macs.retain(|mac| !lost.contains(&Claim::Mac(*mac)));
+            new.instance.tap.take_if(|_| lost.iter().any(|claim| matches!(claim, Claim::Tap(_))));
             // Nobody spoke for the loser's other claims, so no part of it counts as written.
             self.save(Some(&old), &mut new, Parts::NONE)?;
             let name = old.instance.name;
@@ -98,6 +100,11 @@ impl<'a> Transaction<'a> {
         Ok(taken)
     }
 
+    pub fn next_revision(&mut self) -> Revision {
+        self.latest += 1;
+        self.latest
+    }
+
     /// Frees the released claims, and numbers the change.
     fn log(
         &mut self,
@@ -108,17 +115,22 @@ impl<'a> Transaction<'a> {
         released: Vec<Claim>,
         deleted: bool,
     ) -> Result<Revision, Error> {
-        released.iter().try_for_each(|claim| self.database.delete_claim(*claim))?;
-        claims.extend(&released);
-        self.latest += 1;
-        let (revision, asked_at) = (self.latest, self.asked_at);
+        released.iter().try_for_each(|claim| self.database.delete_claim(claim))?;
+        claims.extend_from_slice(&released);
+        let (revision, asked_at) = (self.next_revision(), self.asked_at);
         self.database.append_change(&Change { revision, instance, parts, claims, asked_at })?;
-        self.updates.push(IndexUpdate { revision, instance, deleted, gained, released });
+        self.updates.push(IndexUpdate::Instance {
+            revision,
+            id: instance,
+            deleted,
+            gained,
+            released,
+        });
         Ok(revision)
     }
 }
 
 fn difference(these: &[Claim], those: &[Claim]) -> Vec<Claim> {
     let those: HashSet<_> = those.iter().collect();
-    these.iter().filter(|claim| !those.contains(claim)).copied().collect()
+    these.iter().filter(|claim| !those.contains(claim)).cloned().collect()
 }

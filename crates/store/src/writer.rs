@@ -72,7 +72,7 @@ fn commit(database: &Database, group: &mut [Box<dyn Job>]) -> Result<Vec<IndexUp
         for job in group {
             let mut transaction = Transaction::new(database, latest);
             if database.in_savepoint(|| Ok(job.run(&mut transaction)? && !transaction.dry_run))? {
-                latest = transaction.updates.last().map_or(latest, |update| update.revision);
+                latest = transaction.latest;
                 updates.append(&mut transaction.updates);
             }
         }

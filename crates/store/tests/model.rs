@@ -128,8 +128,12 @@ async fn perform(store: &Store, step: &Step, number: usize) {
             store.push(Push { id: id(n), addresses: parse(prefixes), document }).await.unwrap();
         }
         Step::DeleteDocument(n, kind) => _ = store.delete_document(id(n), kind).await.unwrap(),
-        Step::Put(n, ref list) => _ = store.apply(vec![spec(n, list)], false).await.unwrap(),
-        Step::DryRun(n, ref list) => _ = store.apply(vec![spec(n, list)], true).await.unwrap(),
+        Step::Put(n, ref list) => {
+            _ = store.apply(Vec::new(), vec![spec(n, list)], false).await.unwrap()
+        }
+        Step::DryRun(n, ref list) => {
+            _ = store.apply(Vec::new(), vec![spec(n, list)], true).await.unwrap()
+        }
         Step::Delete(n) => _ = store.delete(Key::Id(id(n)), Precondition::None).await,
         Step::Reopen => {}
     }

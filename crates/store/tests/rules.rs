@@ -125,7 +125,14 @@ async fn apply_swaps_names_and_addresses_and_is_repeatable() {
         ]))
     };
     let outcomes = async |specs| -> Vec<Outcome> {
-        store.apply(specs, false).await.unwrap().iter().map(|applied| applied.outcome).collect()
+        store
+            .apply(Vec::new(), specs, false)
+            .await
+            .unwrap()
+            .instances
+            .iter()
+            .map(|applied| applied.outcome)
+            .collect()
     };
     assert_eq!(outcomes(fleet(A, B)).await, [Outcome::Created; 2]);
     assert_eq!(outcomes(fleet(B, A)).await, [Outcome::Updated; 2]);
@@ -136,9 +143,9 @@ async fn apply_swaps_names_and_addresses_and_is_repeatable() {
 #[tokio::test]
 async fn a_conflict_undoes_the_whole_apply() {
     let (_directory, store) = open(1 << 20);
-    store.apply(specs(json!([{"id": A, "name": "x"}])), false).await.unwrap();
+    store.apply(Vec::new(), specs(json!([{"id": A, "name": "x"}])), false).await.unwrap();
     let clash = specs(json!([{"name": "new"}, {"id": B, "name": "x"}]));
-    let error = store.apply(clash, false).await.unwrap_err();
+    let error = store.apply(Vec::new(), clash, false).await.unwrap_err();
     assert!(matches!(&error, Error::Conflict(error) if error.field == "instances[1].name"));
     assert_eq!(store.by_key(&Key::from("new")).await.unwrap(), None);
     assert_eq!(store.latest_revision(), 1);
@@ -148,7 +155,7 @@ async fn a_conflict_undoes_the_whole_apply() {
 async fn the_cache_keeps_to_its_size() {
     let (_directory, store) = open(256 << 10);
     let fleet = (0..300).map(|n| json!({"id": Uuid::from_u128(n), "userdata": "x".repeat(4096)}));
-    store.apply(specs(fleet.collect()), false).await.unwrap();
+    store.apply(Vec::new(), specs(fleet.collect()), false).await.unwrap();
     for n in 0..300 {
         assert!(store.by_id(Uuid::from_u128(n)).await.unwrap().is_some());
     }

@@ -22,15 +22,17 @@ pub struct Apply {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Instances<T> {
-    instances: Vec<T>,
+struct Lists<P, I> {
+    profiles: P,
+    instances: Vec<I>,
 }
 
 #[derive(Deserialize)]
 struct Written {
-    id: String,
+    id: Option<String>,
     name: Option<String>,
     outcome: String,
+    #[serde(default)]
     taken: Vec<Taken>,
 }
 
@@ -49,16 +51,18 @@ impl Apply {
         let instances = manifest.batch.specs().iter().map(InstanceForm::from).collect();
         let client = self.connection.open()?;
         let request = client.request(Method::POST, &["apply"]).query(&[("dry_run", self.dry_run)]);
-        let request = request.json(&Instances { instances });
-        let report: Instances<Written> =
+        let request = request.json(&Lists { profiles: manifest.batch.profiles(), instances });
+        let report: Lists<Vec<Written>, Written> =
             client.json(request).await.map_err(|error| match error.downcast() {
                 Ok(error) => located(&manifest, error),
                 Err(other) => other,
             })?;
         let suffix = if self.dry_run { " (dry run)" } else { "" };
-        for Written { id, name, outcome, taken } in report.instances {
-            let name = name.unwrap_or(id);
-            print_line(format!("instance {name} {outcome}{suffix}"))?;
+        let profiles = report.profiles.into_iter().map(|written| ("profile", written));
+        let instances = report.instances.into_iter().map(|written| ("instance", written));
+        for (kind, Written { id, name, outcome, taken }) in profiles.chain(instances) {
+            let name = name.or(id).unwrap_or_default();
+            print_line(format!("{kind} {name} {outcome}{suffix}"))?;
             for from in taken {
                 eprintln!(
                     "warning: {name} takes {} from {}",

@@ -5,6 +5,7 @@ use std::io::{self, BufWriter};
 use anyhow::{Context, ensure};
 use clap::ValueEnum;
 use firstlight_manifest::{Format, ManifestWriter};
+use firstlight_model::Section;
 use reqwest::Method;
 
 use crate::client::Connection;
@@ -24,7 +25,7 @@ pub struct Export {
 }
 
 impl Export {
-    /// The server sends one instance to a line, so a fleet of any size passes through.
+    /// The server sends one record to a line, so a fleet of any size passes through.
     pub async fn run(&self) -> anyhow::Result<()> {
         let client = self.connection.open()?;
         let mut response = client.send(client.request(Method::GET, &["export"])).await?;
@@ -33,20 +34,21 @@ impl Export {
             Output::Json => Format::Json,
         };
         let mut writer = ManifestWriter::new(BufWriter::new(io::stdout()), format);
-        let (mut line, mut is_whole) = (Vec::new(), false);
+        let (mut line, mut section, mut is_whole) = (Vec::new(), Section::Profiles, false);
         while let Some(chunk) = response.chunk().await.context("the export is incomplete")? {
             for piece in chunk.split_inclusive(|byte| *byte == b'\n') {
                 line.extend_from_slice(piece);
                 let Some(text) = line.strip_suffix(b"\n") else { continue };
                 match text.strip_suffix(b",").unwrap_or(text) {
-                    b"{\"instances\": [" => {}
+                    b"{\"profiles\": [" => {}
+                    b"], \"instances\": [" => section = Section::Instances,
                     b"]}" => is_whole = true,
-                    instance => writer.instance(&serde_json::from_slice(instance)?)?,
+                    record => writer.add(section, &serde_json::from_slice(record)?)?,
                 }
                 line.clear();
             }
         }
         ensure!(is_whole, "the export is incomplete");
-        Ok(writer.finish()?)
+        Ok(writer.finish(Section::Instances)?)
     }
 }

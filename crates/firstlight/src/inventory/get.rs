@@ -2,9 +2,13 @@
 
 use std::io::{self, BufWriter};
 
+use anyhow::ensure;
 use clap::ValueEnum;
 use firstlight_manifest::{Format, ManifestWriter};
-use firstlight_model::json::{scalar_list, scalar_text};
+use firstlight_model::{
+    Section,
+    json::{scalar_list, scalar_text},
+};
 use reqwest::Method;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -59,6 +63,7 @@ struct Filter {
 
 #[derive(Deserialize)]
 struct Page {
+    #[serde(alias = "profiles")]
     instances: Vec<Object>,
     next: Option<String>,
 }
@@ -66,7 +71,11 @@ struct Page {
 impl Get {
     pub async fn run(&self) -> anyhow::Result<()> {
         let client = self.connection.open()?;
-        let Resource::Instances = self.resource;
+        let section = self.resource.section();
+        let is_filtered = serde_json::to_value(&self.filter)?
+            .as_object()
+            .is_some_and(|all| !all.values().all(Value::is_null));
+        ensure!(section == Section::Instances || !is_filtered, "only instances can be filtered");
         let format = match (self.output, &self.name) {
             (Output::Table, _) => return self.print_table(&client).await,
             (Output::Json, Some(_)) => {
@@ -78,19 +87,28 @@ impl Get {
             (Output::Yaml, _) => Format::Yaml,
         };
         let mut writer = ManifestWriter::new(BufWriter::new(io::stdout()), format);
-        self.each(&client, |instance| Ok(writer.instance(&instance)?)).await?;
-        Ok(writer.finish()?)
+        self.each(&client, |instance| Ok(writer.add(section, &instance)?)).await?;
+        Ok(writer.finish(section)?)
     }
 
     async fn print_table(&self, client: &Client) -> anyhow::Result<()> {
-        let mut rows = Vec::new();
-        self.each(client, |instance| {
-            rows.push(row(&instance.into()));
+        let (mut instances, mut profiles) = (Vec::new(), Vec::new());
+        self.each(client, |record| {
+            match self.resource {
+                Resource::Instances => instances.push(row(&record.into())),
+                Resource::Profiles => profiles.push(profile_row(&record.into())),
+            }
             Ok(())
         })
         .await?;
-        rows.sort();
-        table::print(["NAME", "HOSTNAME", "ADDRESSES", "TAGS", "PHONED HOME", "ID"], rows)
+        instances.sort();
+        match self.resource {
+            Resource::Instances => table::print(
+                ["NAME", "HOSTNAME", "ADDRESSES", "TAGS", "NETBOOT", "PHONED HOME", "ID"],
+                instances,
+            ),
+            Resource::Profiles => table::print(["NAME", "BOOTS", "CMDLINE"], profiles),
+        }
     }
 
     async fn each(
@@ -98,12 +116,13 @@ impl Get {
         client: &Client,
         mut visit: impl FnMut(Object) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
+        let list = self.resource.section().key();
         if let Some(name) = &self.name {
-            return visit(client.json(client.request(Method::GET, &["instances", name])).await?);
+            return visit(client.json(client.request(Method::GET, &[list, name])).await?);
         }
         let mut cursor = None;
         loop {
-            let request = (client.request(Method::GET, &["instances"]).query(&self.filter))
+            let request = (client.request(Method::GET, &[list]).query(&self.filter))
                 .query(&[("limit", PAGE_SIZE)])
                 .query(&[("brief", self.output == Output::Table)])
                 .query(cursor.map(|cursor| ("cursor", cursor)).as_slice());
@@ -115,7 +134,7 @@ impl Get {
     }
 }
 
-fn row(instance: &Value) -> [String; 6] {
+fn row(instance: &Value) -> [String; 7] {
     // A brief entry has at its top what a whole one has in its metadata.
     let labels = instance.get("metadata").unwrap_or(instance);
     let text = |value| scalar_text(value).unwrap_or_default();
@@ -133,7 +152,18 @@ fn row(instance: &Value) -> [String; 6] {
         text(&labels["hostname"]),
         list(&instance["addresses"]),
         list(&labels["tags"]),
+        text(&instance["status"]["netboot"]),
         phoned_home.map(|time| format!("{time:.0}")).unwrap_or_default(),
         text(&instance["id"]),
     ]
+}
+
+fn profile_row(profile: &Value) -> [String; 3] {
+    let image = || Some(format!("image {}", scalar_text(&profile["image"]["release"])?));
+    [
+        scalar_text(&profile["name"]),
+        scalar_text(&profile["kernel"]).or_else(image),
+        scalar_text(&profile["cmdline"]),
+    ]
+    .map(Option::unwrap_or_default)
 }

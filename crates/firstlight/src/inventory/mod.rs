@@ -7,6 +7,7 @@ mod get;
 pub use apply::{Apply, located};
 use clap::ValueEnum;
 pub use export::Export;
+use firstlight_model::Section;
 pub use get::Get;
 use reqwest::Method;
 use serde::Deserialize;
@@ -17,6 +18,17 @@ use crate::{client::Connection, table::print_line};
 enum Resource {
     #[value(alias = "instance")]
     Instances,
+    #[value(alias = "profile")]
+    Profiles,
+}
+
+impl Resource {
+    fn section(self) -> Section {
+        match self {
+            Self::Instances => Section::Instances,
+            Self::Profiles => Section::Profiles,
+        }
+    }
 }
 
 #[derive(clap::Args)]
@@ -32,10 +44,10 @@ pub struct Delete {
 impl Delete {
     pub async fn run(&self) -> anyhow::Result<()> {
         let client = self.connection.open()?;
-        let Resource::Instances = self.resource;
+        let list = self.resource.section().key();
         for name in &self.name {
-            client.send(client.request(Method::DELETE, &["instances", name])).await?;
-            print_line(format!("instance {name} deleted"))?;
+            client.send(client.request(Method::DELETE, &[list, name])).await?;
+            print_line(format!("{} {name} deleted", list.trim_end_matches('s')))?;
         }
         Ok(())
     }
@@ -61,5 +73,32 @@ impl Ticket {
             client.json(client.request(Method::POST, &["instances", &self.name, "ticket"])).await?;
         eprintln!("Good until {:.0}:", made.expires_at);
         print_line(made.url)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Boot {
+    /// The instance's name or id
+    name: String,
+    /// What it shall boot
+    #[arg(long, value_name = "NAME")]
+    profile: String,
+    /// Netboot only until the guest phones home, and then leave it to its disk
+    #[arg(long)]
+    once: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+impl Boot {
+    pub async fn run(&self) -> anyhow::Result<()> {
+        let Self { name, profile, once, connection } = self;
+        let client = connection.open()?;
+        let request = client.request(Method::POST, &["instances", name, "boot"]);
+        client.send(request.json(&serde_json::json!({"profile": profile, "once": once}))).await?;
+        print_line(format!(
+            "instance {name} will netboot {profile} {}",
+            if *once { "once" } else { "every time" }
+        ))
     }
 }

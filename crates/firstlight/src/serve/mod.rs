@@ -124,11 +124,12 @@ async fn open_store(
         .with_context(|| format!("cannot open {}", path.display()))?;
     if !flags.apply.is_empty() {
         manifest.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let specs = std::mem::take(&mut manifest.batch).into_specs();
-        let applied = store.apply(specs, false).await.map_err(|error| match error {
+        let (profiles, specs) = std::mem::take(&mut manifest.batch).into_parts();
+        let report = store.apply(profiles, specs, false).await.map_err(|error| match error {
             Error::Conflict(error) | Error::Invalid(error) => located(&manifest, error),
             other => other.into(),
         })?;
+        let applied = report.instances;
         let changed =
             applied.iter().filter(|applied| applied.outcome != Outcome::Unchanged).count();
         tracing::info!(instances = applied.len(), changed, "applied the manifest");

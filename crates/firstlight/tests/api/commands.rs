@@ -53,6 +53,7 @@ fn an_export_applies_back_to_the_same_state() {
         .is(200);
     push(&source, 2, &["10.0.0.9/24"], Value::Null);
     source.apply("instances: [{name: a, userdata: \"x\\r\\n \", require_token: true, metadata: {v: 20.10, w: 'no'}}]");
+    source.apply("profiles: [{name: p, image: {release: 24.04}}, {name: q, kernel: k, initrd: i}]");
     let state = |server: &Server| server.admin().get("/admin/v1/export").is(200).json();
     assert_eq!(state(&source)["instances"].as_array().unwrap().len(), 4);
     for format in ["yaml", "json"] {

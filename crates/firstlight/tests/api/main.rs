@@ -11,6 +11,7 @@ mod durability;
 mod fixtures;
 mod hollow;
 mod limits;
+mod profiles;
 mod tokens;
 mod upstream;
 mod watch;

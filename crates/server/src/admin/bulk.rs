@@ -1,12 +1,19 @@
 //! Whole manifests, in and out.
 
-use std::{collections::BTreeMap, io};
+use std::{
+    collections::BTreeMap,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
 use axum::{body::Body, response::IntoResponse};
 use bytes::Bytes;
 use firstlight_dialects::JSON;
-use firstlight_model::{Batch, FieldError, InstanceForm, Limits, manifest_key_error};
-use firstlight_store::{Applied, Outcome};
+use firstlight_model::{Batch, FieldError, InstanceForm, Limits, Profile, Section};
+use firstlight_store::{Applied, Exported, Outcome};
 use http::header;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -23,11 +30,15 @@ use crate::{
 
 /// The manifest, its list, and an instance stand around each document.
 const ENVELOPE: usize = 3;
+const INSTANCES_LEAD: &str = "\n], \"instances\": [";
 const EXPORT_QUEUE: usize = 16;
 
 #[derive(ToSchema)]
 #[expect(dead_code, reason = "is read and written one instance at a time")]
 struct Manifest<'a> {
+    #[schema(required = false)]
+    profiles: Vec<Profile>,
+    #[schema(required = false)]
     instances: Vec<InstanceForm<'a>>,
 }
 
@@ -42,6 +53,7 @@ struct Options {
 
 #[derive(Serialize, ToSchema)]
 struct Report<'a> {
+    profiles: Vec<WrittenProfile<'a>>,
     /// In the manifest's order.
     instances: Vec<Written<'a>>,
 }
@@ -55,7 +67,13 @@ struct Written<'a> {
     taken: Vec<Taken<'a>>,
 }
 
-/// An address or MAC, and the instance that had it.
+#[derive(Serialize, ToSchema)]
+struct WrittenProfile<'a> {
+    name: &'a str,
+    outcome: &'static str,
+}
+
+/// An address, MAC or tap, and the instance that had it.
 #[derive(Serialize, ToSchema)]
 struct Taken<'a> {
     claim: String,
@@ -101,22 +119,33 @@ pub(super) async fn apply(admin: Admin, body: Body) -> Reply {
     let batch = body::aside(bytes.len(), move || {
         Ok(with_json(&bytes, &limits, ENVELOPE, |text| read_batch(text, &limits))??)
     });
-    let applied = admin.store()?.apply(batch.await?.into_specs(), dry_run).await?;
+    let (profiles, specs) = batch.await?.into_parts();
+    let report = admin.store()?.apply(profiles, specs, dry_run).await?;
+    let applied = &report.instances;
     let count = |outcome| applied.iter().filter(|applied| applied.outcome == outcome).count();
     let (created, updated) = (count(Outcome::Created), count(Outcome::Updated));
     tracing::info!(by, created, updated, dry_run, "applied a manifest");
-    reply::json(&Report { instances: applied.iter().map(Written::from).collect() })
+    let profiles = report
+        .profiles
+        .iter()
+        .map(|(name, outcome)| WrittenProfile { name, outcome: outcome.name() });
+    reply::json(&Report {
+        profiles: profiles.collect(),
+        instances: applied.iter().map(Written::from).collect(),
+    })
 }
 
 /// Builds one instance's tree at a time, since a tree is many times the size of its text.
 fn read_batch(text: &str, limits: &Limits) -> serde_json::Result<Result<Batch, FieldError>> {
     let mut batch = Batch::default();
     for (key, list) in serde_json::from_str::<BTreeMap<String, &RawValue>>(text)? {
-        if key != "instances" {
-            return Ok(Err(manifest_key_error(&key)));
-        }
+        let section = match Section::from_key(&key) {
+            Ok(section) => section,
+            Err(error) => return Ok(Err(error)),
+        };
         for instance in serde_json::from_str::<Vec<&RawValue>>(list.get())? {
-            if let Err(error) = batch.push(&serde_json::from_str(instance.get())?, limits) {
+            if let Err(error) = batch.push(section, &serde_json::from_str(instance.get())?, limits)
+            {
                 return Ok(Err(error));
             }
         }
@@ -124,7 +153,7 @@ fn read_batch(text: &str, limits: &Limits) -> serde_json::Result<Result<Batch, F
     Ok(Ok(batch))
 }
 
-/// Read one snapshot of everything, as a manifest with one instance to a line
+/// Read one snapshot of everything, as a manifest with one record to a line
 #[utoipa::path(get, path = "/admin/v1/export", tag = "manifests", responses(
     (status = 200, description = "The manifest", body = Manifest),
     (status = "4XX", description = "Refused", body = Problem),
@@ -134,15 +163,34 @@ pub(super) async fn export(admin: Admin) -> Reply {
     let store = admin.store()?.clone();
     let (sender, mut chunks) = mpsc::channel::<io::Result<Bytes>>(EXPORT_QUEUE);
     tokio::spawn(async move {
-        _ = sender.send(Ok("{\"instances\": [".into())).await;
-        let (lines, mut lead) = (sender.clone(), "\n");
+        _ = sender.send(Ok("{\"profiles\": [".into())).await;
+        let (lines, mut open) = (sender.clone(), None);
+        let has_instances = Arc::new(AtomicBool::new(false));
+        let seen_instances = has_instances.clone();
         let exported = store.export(move |record| {
-            let mut line = std::mem::replace(&mut lead, ",\n").as_bytes().to_vec();
-            let written = serde_json::to_writer(&mut line, &InstanceForm::from(&record.instance));
-            lines.blocking_send(written.map(|()| line.into()).map_err(io::Error::other)).is_ok()
+            let (section, json) = match record {
+                Exported::Profile(profile) => (Section::Profiles, serde_json::to_vec(&profile)),
+                Exported::Instance(record) => {
+                    (Section::Instances, serde_json::to_vec(&InstanceForm::from(&record.instance)))
+                }
+            };
+            seen_instances.store(section == Section::Instances, Ordering::Relaxed);
+            let lead = match (open.replace(section), section) {
+                (Some(open), _) if open == section => ",\n".into(),
+                (_, Section::Profiles) => "\n".into(),
+                (_, Section::Instances) => format!("{INSTANCES_LEAD}\n"),
+            };
+            let line = json.map(|json| [lead.as_bytes(), &json].concat().into());
+            lines.blocking_send(line.map_err(io::Error::other)).is_ok()
         });
+        let end = || {
+            format!(
+                "{}\n]}}\n",
+                if has_instances.load(Ordering::Relaxed) { "" } else { INSTANCES_LEAD }
+            )
+        };
         // An error breaks the reply off, so that a part never passes for the whole.
-        let end = exported.await.map(|()| "\n]}\n".into()).map_err(|cause| {
+        let end = exported.await.map(|()| end().into()).map_err(|cause| {
             tracing::error!(%cause, "an export failed");
             io::Error::other(cause)
         });

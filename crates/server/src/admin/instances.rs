@@ -19,7 +19,7 @@ use crate::{
 #[derive(IntoParams)]
 #[into_params(parameter_in = Path)]
 #[expect(dead_code, reason = "describes what `Admin::key` reads")]
-struct Which {
+pub(super) struct Which {
     /// The instance's id or name.
     key: String,
 }
@@ -27,7 +27,7 @@ struct Which {
 #[derive(IntoParams)]
 #[into_params(parameter_in = Header, rename_all = "kebab-case")]
 #[expect(dead_code, reason = "describes what `precondition` reads")]
-struct Conditions {
+pub(super) struct Conditions {
     /// Write only if the instance still has this ETag, or with `*` if it exists.
     #[param(nullable = false)]
     if_match: Option<String>,
@@ -135,7 +135,7 @@ async fn existing(admin: &mut Admin) -> Result<std::sync::Arc<Record>, Refusal> 
     Ok(admin.store()?.by_key(&key).await?.ok_or(Error::NotFound(key))?)
 }
 
-async fn json_body(admin: &Admin, body: Body) -> Result<Value, Refusal> {
+pub(super) async fn json_body(admin: &Admin, body: Body) -> Result<Value, Refusal> {
     let config = &admin.app.config;
     let (bytes, limits) =
         (body::read(body, config.http.body_size, "--max-body-size").await?, config.limits);
@@ -152,12 +152,12 @@ fn written(by: &str, applied: &Applied) -> Reply {
     Ok((status, with_etag(&applied.record)?).into_response())
 }
 
-fn with_etag(record: &Record) -> Reply {
+pub(super) fn with_etag(record: &Record) -> Reply {
     let etag = [(header::ETAG, format!("\"{}\"", record.revision))];
     Ok((etag, reply::json(&InstanceForm::from(record))?).into_response())
 }
 
-fn precondition(headers: &HeaderMap) -> Result<Precondition, Refusal> {
+pub(super) fn precondition(headers: &HeaderMap) -> Result<Precondition, Refusal> {
     let tags = |name| -> Vec<&str> {
         let lines = headers.get_all(name).iter().map(|line| line.to_str().unwrap_or_default());
         lines.flat_map(|line| line.split(',')).map(str::trim).collect()

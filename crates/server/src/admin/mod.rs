@@ -3,6 +3,7 @@
 mod bulk;
 mod instances;
 mod list;
+mod profiles;
 
 use std::sync::Arc;
 
@@ -35,6 +36,11 @@ use crate::{
         instances::patch,
         instances::delete,
         instances::ticket,
+        profiles::arm,
+        profiles::list_profiles,
+        profiles::read_profile,
+        profiles::put_profile,
+        profiles::delete_profile,
         bulk::apply,
         bulk::export,
     ),
@@ -60,6 +66,12 @@ pub(crate) fn routes() -> Router<Arc<App>> {
         .route("/admin/v1/instances", get(list::list))
         .route("/admin/v1/instances/{key}", one)
         .route("/admin/v1/instances/{key}/ticket", post(instances::ticket))
+        .route("/admin/v1/instances/{key}/boot", post(profiles::arm))
+        .route("/admin/v1/profiles", get(profiles::list_profiles))
+        .route(
+            "/admin/v1/profiles/{name}",
+            get(profiles::read_profile).put(profiles::put_profile).delete(profiles::delete_profile),
+        )
         .route("/admin/v1/apply", post(bulk::apply))
         .route("/admin/v1/export", get(bulk::export))
         .route("/openapi.json", get(|| async { reply::json(&description()) }))

@@ -48,10 +48,9 @@ impl Call<'_> {
                 let id =
                     sealed.and_then(|sealed| sealed.first_chunk().copied().map(Uuid::from_bytes));
                 let refuse = || {
-                    Refusal::new(
-                        StatusCode::UNAUTHORIZED,
-                        "the ticket is not valid, or has expired",
-                    )
+                    let problem = "the ticket is not valid, or has expired";
+                    self.note(Who::Address(self.peer.address), Some(problem));
+                    Refusal::new(StatusCode::UNAUTHORIZED, problem)
                 };
                 (Who::Id(id.ok_or_else(refuse)?), sealed)
             }
@@ -63,7 +62,21 @@ impl Call<'_> {
         let record = self.app.records.find(who, self.route.needs()).await?;
         record.filter(|record| sealed.is_none_or(|sealed| sealed == subject(record))).ok_or_else(
             || {
-                tracing::debug!(caller = ?who, "no instance has this caller");
+                let reason = if sealed.is_some() {
+                    "the ticket's instance was deleted"
+                } else {
+                    "no instance has this address"
+                };
+                self.note(
+                    Who::Address(
+                        self.app
+                            .config
+                            .guests
+                            .caller(self.peer.address, &self.parts.headers)
+                            .unwrap_or(self.peer.address),
+                    ),
+                    Some(reason),
+                );
                 Refusal::not_found()
             },
         )

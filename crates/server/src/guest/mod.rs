@@ -3,6 +3,7 @@
 mod gce;
 mod identity;
 mod session;
+mod timeline;
 mod views;
 
 use std::sync::Arc;
@@ -18,6 +19,7 @@ pub(crate) use views::Views;
 use crate::{
     App,
     connection::Peer,
+    records::Who,
     reply::{self, Refusal, Reply},
 };
 
@@ -73,7 +75,12 @@ impl Call<'_> {
     /// The caller's record, if the caller may read it.
     async fn admit(&self) -> Result<Arc<Record>, Refusal> {
         let record = self.identify().await?;
-        self.check_token(&record).map(|()| record)
+        let checked = self.check_token(&record);
+        self.note(
+            Who::Id(record.instance.id),
+            checked.as_ref().err().map(Refusal::message).as_deref(),
+        );
+        checked.map(|()| record)
     }
 
     async fn phone_home(&self) -> Reply {

@@ -39,7 +39,8 @@ impl Database {
     pub fn changes_after(&self, revision: Revision) -> Result<Option<Vec<Change>>, Error> {
         let mut changes = Vec::new();
         self.each(
-            "SELECT revision, subject_id, parts, claims, asked_at FROM changes
+            "SELECT revision, iif(subject_kind = 'instance', subject_id, zeroblob(16)), parts, claims,
+                    asked_at FROM changes
              WHERE revision > ? ORDER BY revision",
             [revision],
             |row| {

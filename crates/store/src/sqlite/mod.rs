@@ -1,6 +1,8 @@
 //! Every SQL statement. The rules about writes live above this module.
 
+mod events;
 mod log;
+mod profiles;
 mod records;
 mod schema;
 
@@ -53,6 +55,13 @@ impl Database {
         result
     }
 
+    /// Runs reads that all see the same moment.
+    pub fn in_snapshot(&self, work: impl FnOnce(&Self) -> Result<(), Error>) -> Result<(), Error> {
+        self.execute("BEGIN", [])?;
+        let result = work(self);
+        self.execute("ROLLBACK", []).and(result)
+    }
+
     /// Runs `work` inside the open transaction, and undoes it unless it says to keep it.
     pub fn in_savepoint(&self, work: impl FnOnce() -> Result<bool, Error>) -> Result<bool, Error> {
         self.execute("SAVEPOINT one_write", [])?;
@@ -92,6 +101,15 @@ impl Database {
             }
         }
         Ok(())
+    }
+
+    fn all<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: fn(&Row<'_>) -> rusqlite::Result<T>,
+    ) -> Result<Vec<T>, Error> {
+        Ok(self.0.prepare_cached(sql)?.query_map(params, read)?.collect::<Result<_, _>>()?)
     }
 
     fn first<T>(

@@ -1,7 +1,7 @@
 //! The tables of instances, and of what they claim.
 
 use bytes::Bytes;
-use firstlight_model::{Instance, JsonText, Record};
+use firstlight_model::{Boot, Declared, Instance, JsonText, Record, Tap};
 use jiff::Timestamp;
 use rusqlite::{Row, params};
 use uuid::Uuid;
@@ -14,7 +14,8 @@ macro_rules! select_records {
         concat!(
             "SELECT id, name, revision, created_at, updated_at, phoned_home_at,
                     metadata_fetched_at, userdata_fetched_at, require_token, addresses, macs,
-                    metadata, userdata, vendordata, network_config, network_data
+                    metadata, userdata, vendordata, network_config, network_data, tap_node,
+                    tap_name, boot_profile, boot_once, boot_spent, declared_profile, declared_spent
              FROM instances ",
             $rest
         )
@@ -24,7 +25,10 @@ macro_rules! select_records {
 fn read_record(row: &Row<'_>) -> rusqlite::Result<Record> {
     let bytes = |column| row.get::<_, Option<Vec<u8>>>(column).map(|blob| blob.map(Bytes::from));
     let json = |column| bytes(column).map(|blob| blob.map(JsonText::from_stored));
+    let text = |column| row.get::<_, Option<String>>(column);
+    let (once, spent, declared_spent) = (row.get(19)?, row.get(20)?, row.get(22)?);
     Ok(Record {
+        declared_boot: text(21)?.map(|profile| Declared { profile, spent: declared_spent }),
         revision: row.get(2)?,
         created_at: read_time(row, 3)?.unwrap_or_default(),
         updated_at: read_time(row, 4)?.unwrap_or_default(),
@@ -41,6 +45,8 @@ fn read_record(row: &Row<'_>) -> rusqlite::Result<Record> {
             vendordata: bytes(13)?,
             network_config: json(14)?,
             network_data: json(15)?,
+            tap: text(16)?.zip(text(17)?).map(|(node, name)| Tap { node, name }),
+            boot: text(18)?.map(|profile| Boot { profile, once, spent }),
         },
     })
 }
@@ -58,7 +64,7 @@ impl Database {
         self.first("SELECT id FROM instances WHERE name = ?", [name], |row| read_id(row, 0))
     }
 
-    pub fn owner(&self, claim: Claim) -> Result<Option<Uuid>, Error> {
+    pub fn owner(&self, claim: &Claim) -> Result<Option<Uuid>, Error> {
         let sql = "SELECT instance_id FROM claims WHERE claim = ?";
         self.first(sql, [claim.to_string()], |row| read_id(row, 0))
     }
@@ -109,9 +115,10 @@ impl Database {
         })?;
         self.each("SELECT claim, instance_id FROM claims", [], |row| {
             let owner = read_id(row, 1)?;
-            read_words(row, 0)?.into_iter().for_each(|claim| index.claim(claim, owner));
+            read_words(row, 0)?.iter().for_each(|claim| index.claim(claim, owner));
             Ok(true)
         })?;
+        self.profiles()?.into_iter().for_each(|stored| index.set_profile(stored));
         Ok(index)
     }
 
@@ -129,13 +136,17 @@ impl Database {
             "INSERT INTO instances (
                  id, name, revision, created_at, updated_at, phoned_home_at, metadata_fetched_at,
                  userdata_fetched_at, require_token, hostname, addresses, macs, metadata, userdata,
-                 vendordata, network_config, network_data)
-             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17)
+                 vendordata, network_config, network_data, tap_node, tap_name, boot_profile,
+                 boot_once, boot_spent, declared_profile, declared_spent)
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17,
+                     ?18, ?19, ?20, ?21, ?22, ?23, ?24)
              ON CONFLICT (id) DO UPDATE SET
                  name = ?2, revision = ?3, updated_at = ?5, phoned_home_at = ?6,
                  metadata_fetched_at = ?7, userdata_fetched_at = ?8, require_token = ?9,
                  hostname = ?10, addresses = ?11, macs = ?12, metadata = ?13, userdata = ?14,
-                 vendordata = ?15, network_config = ?16, network_data = ?17",
+                 vendordata = ?15, network_config = ?16, network_data = ?17, tap_node = ?18,
+                 tap_name = ?19, boot_profile = ?20, boot_once = ?21, boot_spent = ?22,
+                 declared_profile = ?23, declared_spent = ?24",
             params![
                 instance.id.as_bytes(),
                 instance.name,
@@ -154,6 +165,13 @@ impl Database {
                 instance.vendordata.as_deref(),
                 json_bytes(instance.network_config.as_ref()),
                 json_bytes(instance.network_data.as_ref()),
+                instance.tap.as_ref().map(|tap| &tap.node),
+                instance.tap.as_ref().map(|tap| &tap.name),
+                instance.boot.as_ref().map(|boot| &boot.profile),
+                instance.boot.as_ref().is_some_and(|boot| boot.once),
+                instance.boot.as_ref().is_some_and(|boot| boot.spent),
+                record.declared_boot.as_ref().map(|declared| &declared.profile),
+                record.declared_boot.as_ref().is_some_and(|declared| declared.spent),
             ],
         )
     }
@@ -168,11 +186,11 @@ impl Database {
         self.execute("UPDATE instances SET name = NULL WHERE id = ?", [id.as_bytes()])
     }
 
-    pub fn put_claim(&self, claim: Claim, owner: Uuid) -> Result<(), Error> {
+    pub fn put_claim(&self, claim: &Claim, owner: Uuid) -> Result<(), Error> {
         self.execute("INSERT INTO claims VALUES (?, ?)", (claim.to_string(), owner.as_bytes()))
     }
 
-    pub fn delete_claim(&self, claim: Claim) -> Result<(), Error> {
+    pub fn delete_claim(&self, claim: &Claim) -> Result<(), Error> {
         self.execute("DELETE FROM claims WHERE claim = ?", [claim.to_string()])
     }
 

@@ -4,7 +4,10 @@ use super::Database;
 use crate::Error;
 
 /// Append only: databases in the field were made by these very statements.
-const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/0001_instances.sql")];
+const MIGRATIONS: [&str; 2] = [
+    include_str!("../../migrations/0001_instances.sql"),
+    include_str!("../../migrations/0002_boot.sql"),
+];
 
 /// "FLit", in the file's header.
 const APPLICATION_ID: usize = 0x464c_6974;

@@ -1,0 +1,63 @@
+//! What a machine boots from the network.
+
+use serde::Serialize;
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use crate::{
+    FieldError, ImageQuery,
+    fields::{Fields, line},
+};
+
+/// Every key of a profile, in the order in which they are written out.
+pub const PROFILE_FIELDS: [&str; 5] = ["name", "kernel", "initrd", "image", "cmdline"];
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Profile {
+    pub name: String,
+    /// A URL, or a path under a `--file-root`. A profile has this or `image`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kernel: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub initrd: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub image: Option<ImageQuery>,
+    /// A template over the instance and `metadata_url`.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    #[schema(required = false)]
+    pub cmdline: String,
+}
+
+impl Profile {
+    /// Reads a profile from outside.
+    pub fn from_json(value: &Value) -> Result<Self, FieldError> {
+        let profile = Self::from_stored(value)?;
+        match (&profile.kernel, &profile.image) {
+            (None, None) => Err(FieldError::new("", "needs a `kernel` or an `image`")),
+            (_, Some(_)) if profile.kernel.is_some() || !profile.initrd.is_empty() => {
+                Err(FieldError::new("image", "give this, or else `kernel` and `initrd`"))
+            }
+            _ => Ok(profile),
+        }
+    }
+
+    /// Checks only the shape, so that a stricter release still opens what an earlier one stored.
+    pub fn from_stored(value: &Value) -> Result<Self, FieldError> {
+        let fields = Fields::of(value, &PROFILE_FIELDS)?;
+        let initrd = match fields.get("initrd") {
+            Some(Value::Array(items)) => (items.iter().enumerate())
+                .map(|(position, item)| line(&format!("initrd[{position}]"), item))
+                .collect::<Result<_, _>>()?,
+            _ => fields.line("initrd")?.into_iter().collect(),
+        };
+        Ok(Self {
+            name: fields.name("name")?.ok_or_else(|| FieldError::missing("name"))?,
+            kernel: fields.line("kernel")?,
+            initrd,
+            image: fields.nested("image", ImageQuery::from_json)?,
+            cmdline: fields.text("cmdline")?.unwrap_or_default(),
+        })
+    }
+}
