@@ -1,0 +1,9 @@
+//! Everything that this crate asks of Linux.
+
+mod bpf;
+mod netlink;
+mod packet;
+mod route;
+
+pub use packet::PacketSocket;
+pub use route::{Event, Events, Link, Route};
