@@ -6,6 +6,7 @@ mod data_dir;
 mod inventory;
 mod logging;
 mod migrate;
+mod mmds;
 mod serve;
 mod table;
 
@@ -54,6 +55,8 @@ enum Command {
     Ticket(inventory::Ticket),
     /// Bring the database up to date, as `serve` does by itself
     Migrate(migrate::Migrate),
+    /// Give each VM on a tap a private metadata service, as Firecracker's MMDS does
+    Mmds(mmds::Args),
     /// Print the version
     Version,
 }
@@ -87,6 +90,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Boot(command) => command.run().await,
         Command::Ticket(command) => command.run().await,
         Command::Migrate(command) => command.run(&leftovers),
+        Command::Mmds(args) => mmds::run(args).await,
         Command::Version => table::print_line(concat!("firstlight ", env!("CARGO_PKG_VERSION"))),
     }
 }

@@ -7,6 +7,7 @@ mod guest;
 mod issuer;
 mod mock;
 mod process;
+pub mod qemu;
 mod sealed;
 mod server;
 
