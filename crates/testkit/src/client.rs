@@ -1,6 +1,6 @@
 //! An HTTP client that calls from a chosen address.
 
-use std::{net::IpAddr, time::Duration};
+use std::{net::IpAddr, path::Path, time::Duration};
 
 use reqwest::{blocking, header::HeaderMap, redirect::Policy};
 use serde_json::Value;
@@ -26,6 +26,12 @@ impl Client {
         let builder = builder.redirect(Policy::none()).timeout(Duration::from_secs(90));
         let builder = builder.local_address(from).pool_idle_timeout(Duration::from_secs(2));
         Self { http: builder.build().unwrap(), base: base.to_owned(), headers: Vec::new() }
+    }
+
+    pub fn over_socket(path: &Path) -> Self {
+        let builder = blocking::Client::builder().tls_certs_only([]).unix_socket(path);
+        let http = builder.timeout(Duration::from_secs(90)).build().unwrap();
+        Self { http, base: "http://localhost".to_owned(), headers: Vec::new() }
     }
 
     /// The same client, sending one more header.

@@ -15,3 +15,4 @@ mod profiles;
 mod tokens;
 mod upstream;
 mod watch;
+mod mmds;

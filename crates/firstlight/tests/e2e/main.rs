@@ -1,3 +1,5 @@
 //! Tests with real clients, each in a network namespace with no route out.
 
 #![allow(clippy::unwrap_used)]
+
+mod mmds;
