@@ -74,7 +74,8 @@ echo "wake-ups in 5 idle seconds: $(($(wakeups) - before))"
 
 add_guest nginx
 ip address add $ADDRESS peer 192.0.2.2 dev nginx
-start_nginx $ADDRESS:80 "location = /latest/api/token { return 200 $(printf '%048d' 0); }
+start_nginx $ADDRESS:80 "location = / { return 204; }
+  location = /latest/api/token { return 200 $(printf '%048d' 0); }
   location = /latest/meta-data/ami-id { return 200 ami-12345678; }"
 compare "token and GET on new connections, microseconds, against nginx" "session ours" "session nginx"
 
