@@ -93,8 +93,8 @@ async fn apply_files(args: &Args, fleet: &Fleet) -> anyhow::Result<()> {
 }
 
 fn read_json<T: DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
-    let context = || format!("cannot read {}", path.display());
-    parse_json(&fs::read(path).with_context(context)?).with_context(context)
+    let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    parse_json(&bytes).with_context(|| format!("bad JSON in {}", path.display()))
 }
 
 /// Each interface takes one, and the usual soft limit is 1,024.
