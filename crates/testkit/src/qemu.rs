@@ -11,19 +11,20 @@
 
 use std::{
     collections::BTreeSet,
-    env,
-    fs::{self, File, Permissions},
+    fs::{self, Permissions},
     io::{Read, Write},
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     process::{Child, ChildStdin, Command, Stdio},
-    sync::Arc,
+    sync::{Arc, OnceLock},
     thread,
     time::{Duration, Instant},
 };
 
 use parking_lot::{Condvar, Mutex};
 use tempfile::{NamedTempFile, TempDir};
+
+use crate::{cached, run};
 
 const KERNEL_PACKAGE: &str = "linux-image-cloud-amd64";
 
@@ -46,16 +47,8 @@ pub struct Linux {
 impl Linux {
     /// Downloads the packages on first use. Nothing is installed on the host.
     pub fn fetch() -> Self {
-        let test_program = env::current_exe().expect("the test program has a path");
-        let target = test_program.ancestors().nth(3).expect("tests run from target/PROFILE/deps");
-        let root = target.join("guest-linux");
-        let lock = File::create(root.with_extension("lock")).expect("target/ is writable");
-        lock.lock().expect("the download can be locked");
-        if !root.exists() {
-            // Renamed when whole, so that an interrupted run leaves no half of a cache.
-            let scratch = TempDir::new_in(target).expect("target/ is writable");
-            fs::rename(unpack_packages(scratch.path()), &root).expect("the cache can be renamed");
-        }
+        static ROOT: OnceLock<PathBuf> = OnceLock::new();
+        let root = ROOT.get_or_init(|| cached("guest-linux", unpack_packages)).join("root");
         Self { version: kernel_version(&root), root }
     }
 
@@ -73,14 +66,14 @@ impl Linux {
     }
 }
 
-fn unpack_packages(scratch: &Path) -> PathBuf {
+fn unpack_packages(scratch: &Path) {
     let depends = run(Command::new("apt-cache").args(["depends", KERNEL_PACKAGE]));
     let kernel = depends.lines().find_map(|line| {
         line.trim().strip_prefix("Depends: ").filter(|name| name.starts_with("linux-image-"))
     });
     let kernel = kernel.unwrap_or_else(|| panic!("apt lacks {KERNEL_PACKAGE}; run apt-get update"));
     run(Command::new("apt-get").args(["download", kernel, "busybox-static"]).current_dir(scratch));
-    let unpack = r#"for deb in *.deb; do dpkg-deb -x "$deb" root; done"#;
+    let unpack = r#"for deb in *.deb; do dpkg-deb -x "$deb" root; rm "$deb"; done"#;
     run(Command::new("sh").args(["-ec", unpack]).current_dir(scratch));
     let root = scratch.join("root");
     if !root.join("lib").exists() {
@@ -88,7 +81,6 @@ fn unpack_packages(scratch: &Path) -> PathBuf {
         std::os::unix::fs::symlink("usr/lib", root.join("lib")).expect("the tree is writable");
     }
     run(Command::new(busybox(&root)).args(["depmod", "-b"]).arg(&root).arg(kernel_version(&root)));
-    root
 }
 
 fn busybox(root: &Path) -> PathBuf {
@@ -100,12 +92,6 @@ fn kernel_version(root: &Path) -> String {
     let mut versions = fs::read_dir(root.join("lib/modules")).into_iter().flatten().flatten();
     let version = versions.next().expect("the kernel package holds modules");
     version.file_name().to_string_lossy().into_owned()
-}
-
-fn run(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8_lossy(&output.stdout).into_owned()
 }
 
 #[must_use]
