@@ -1,0 +1,138 @@
+//! Files of this host. Only those that the operator named, or put under a root, are ever opened.
+
+use std::{
+    fmt::Display,
+    fs::{File, Metadata},
+    io::{self, Read},
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    path::{Component, Path, PathBuf},
+    sync::Arc,
+};
+
+use aws_lc_rs::digest::{self, Digest, SHA256};
+use quick_cache::sync::Cache;
+use tokio::task::spawn_blocking;
+
+use super::{Content, FileError, check_digest};
+use crate::Source;
+
+#[derive(Clone)]
+pub struct LocalFiles(Arc<Inner>);
+
+struct Inner {
+    roots: Vec<PathBuf>,
+    named: Vec<PathBuf>,
+    digests: Cache<Version, Digest>,
+}
+
+/// Changes whenever a file's content may have.
+type Version = ([u64; 3], [i64; 2]);
+
+impl LocalFiles {
+    /// Allows whatever is under `roots`, and the `named` files wherever their links lead.
+    pub fn new(roots: &[PathBuf], named: &[&Path]) -> Result<Self, FileError> {
+        let mut absolute = Vec::new();
+        for root in roots {
+            root.read_dir().map_err(|error| unreadable(root, error))?;
+            absolute.push(std::path::absolute(root).map_err(|error| unreadable(root, error))?);
+        }
+        let named = named.iter().map(|path| path.to_path_buf()).collect();
+        let files = Self(Arc::new(Inner { roots: absolute, named, digests: Cache::new(1024) }));
+        files.0.named.iter().try_for_each(|path| files.check(path))?;
+        Ok(files)
+    }
+
+    /// Whether `path` could be served now.
+    pub fn check(&self, path: &Path) -> Result<(), FileError> {
+        self.open_allowed(path).map(drop)
+    }
+
+    pub(crate) async fn open(
+        &self,
+        path: &Path,
+        sha256: Option<&[u8; 32]>,
+    ) -> Result<Content, FileError> {
+        let (file, about) = self.open_allowed(path)?;
+        let file = Arc::new(file);
+        if let Some(expected) = sha256 {
+            let version =
+                ([about.dev(), about.ino(), about.len()], [about.ctime(), about.ctime_nsec()]);
+            let reader = Arc::clone(&file);
+            let compute = async { spawn_blocking(move || hash(&reader)).await? };
+            let found = self.0.digests.get_or_insert_async(&version, compute).await;
+            let found = found.map_err(|error| unreadable(path, error))?;
+            check_digest(Source::Path(path.into()), found.as_ref(), expected)?;
+        }
+        Ok(Content { file, length: about.len(), arrived: None })
+    }
+
+    fn open_allowed(&self, path: &Path) -> Result<(File, Metadata), FileError> {
+        let is_named = self.0.named.iter().any(|named| named == path);
+        let real = if is_named { path.to_owned() } else { self.confine(path)? };
+        // Without O_NONBLOCK, opening a named pipe would wait for a writer.
+        let opened = File::options().read(true).custom_flags(nix::libc::O_NONBLOCK).open(real);
+        match opened.and_then(|file| Ok((file.metadata()?, file))) {
+            Ok((about, file)) if about.is_file() => Ok((file, about)),
+            Ok(_) => Err(unreadable(path, "not a regular file")),
+            Err(error) => Err(unreadable(path, error)),
+        }
+    }
+
+    /// Resolves links and `..` first. A root is resolved each time too, since it may be a link
+    /// that the operator moves from one release to the next.
+    fn confine(&self, path: &Path) -> Result<PathBuf, FileError> {
+        let mut real_roots = self.0.roots.iter().filter_map(|root| root.canonicalize().ok());
+        let looks_inside = self.0.roots.iter().any(|root| path.starts_with(root))
+            && !path.components().any(|part| part == Component::ParentDir);
+        match path.canonicalize() {
+            Ok(real) if real_roots.any(|root| real.starts_with(root)) => Ok(real),
+            Err(error) if looks_inside => Err(unreadable(path, error)),
+            _ => Err(FileError::Outside(Source::Path(path.into()))),
+        }
+    }
+}
+
+fn unreadable(path: &Path, cause: impl Display) -> FileError {
+    FileError::Unreadable(Source::Path(path.into()), cause.to_string())
+}
+
+fn hash(mut file: &File) -> io::Result<Digest> {
+    let (mut context, mut buffer) = (digest::Context::new(&SHA256), vec![0; 256 << 10]);
+    loop {
+        match file.read(&mut buffer)? {
+            0 => return Ok(context.finish()),
+            length => context.update(&buffer[..length]),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, os::unix::fs::symlink};
+
+    use super::*;
+
+    #[test]
+    fn nothing_outside_a_root_can_be_reached() {
+        let top = tempfile::tempdir().unwrap();
+        let at = |name: &str| top.path().join(name);
+        for directory in ["root", "root/sub", "root2"] {
+            fs::create_dir(at(directory)).unwrap();
+        }
+        for file in ["root/kernel", "root2/kernel", "secret", "named"] {
+            fs::write(at(file), "").unwrap();
+        }
+        symlink("kernel", at("root/latest")).unwrap();
+        symlink("../secret", at("root/escape")).unwrap();
+        let files = LocalFiles::new(&[at("root")], &[&at("named")]).unwrap();
+        let outcome = |name| files.check(&at(name)).map_err(|error| error.to_string());
+        for name in ["root/kernel", "root/latest", "root/sub/../kernel", "named"] {
+            assert_eq!(outcome(name), Ok(()));
+        }
+        for name in ["secret", "root/../secret", "root/escape", "root2/kernel", "root/../absent"] {
+            assert!(outcome(name).unwrap_err().ends_with("is not under a --file-root"), "{name}");
+        }
+        assert!(outcome("root/absent").unwrap_err().contains("No such file"));
+        assert!(outcome("root/sub").unwrap_err().contains("not a regular file"));
+    }
+}
