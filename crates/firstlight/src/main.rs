@@ -7,6 +7,7 @@ mod inventory;
 mod logging;
 mod migrate;
 mod mmds;
+mod netboot;
 mod serve;
 mod table;
 
@@ -26,7 +27,7 @@ struct Cli {
     #[arg(long, global = true, value_name = "FILE", env = "FIRSTLIGHT_CONFIG", help_heading = GLOBAL)]
     config: Option<PathBuf>,
     /// Log in detail
-    #[arg(long, global = true, switch = false, help_heading = GLOBAL)]
+    #[arg(short, long, global = true, switch = false, help_heading = GLOBAL)]
     debug: bool,
     /// Log plain lines in place of JSON, as on a terminal
     #[arg(long, global = true, switch = false, help_heading = GLOBAL)]
@@ -57,6 +58,8 @@ enum Command {
     Migrate(migrate::Migrate),
     /// Give each VM on a tap a private metadata service, as Firecracker's MMDS does
     Mmds(mmds::Args),
+    /// Boot machines over the network with no inventory, in place of Pixiecore
+    Netboot(Box<netboot::NetbootArgs>),
     /// Print the version
     Version,
 }
@@ -80,7 +83,11 @@ async fn main() -> ExitCode {
 
 async fn run() -> anyhow::Result<()> {
     let (cli, leftovers): (Cli, Leftovers) = config::parse()?;
-    logging::start(cli.debug, cli.pretty);
+    let timestamps = match &cli.command {
+        Command::Netboot(args) => args.standalone.log_timestamps,
+        _ => true,
+    };
+    logging::start(cli.debug, cli.pretty, timestamps);
     match cli.command {
         Command::Serve(flags) => serve::run(*flags, leftovers).await,
         Command::Apply(command) => command.run().await,
@@ -91,6 +98,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Ticket(command) => command.run().await,
         Command::Migrate(command) => command.run(&leftovers),
         Command::Mmds(args) => mmds::run(args).await,
+        Command::Netboot(args) => netboot::run(*args).await,
         Command::Version => table::print_line(concat!("firstlight ", env!("CARGO_PKG_VERSION"))),
     }
 }

@@ -138,7 +138,7 @@ async fn open_store(
 }
 
 /// Raises the limit on open files as far as it goes, since 1,024 is the usual default.
-fn descriptors_for_connections() -> usize {
+pub fn descriptors_for_connections() -> usize {
     let maximum = getrlimit(Resource::Nofile).maximum;
     _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
