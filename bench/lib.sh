@@ -74,3 +74,32 @@ CONF
   taskset -c $SERVER_CORE nginx -e stderr -c "$WORK/nginx.conf" &
   wait_for_url "http://$listen/"
 }
+
+# make_fleet COUNT: stores that many copies of the example's Equinix record, padded to 4 KB, in
+# the running server. Instance N has the address 127.1.0.0 + N.
+make_fleet() {
+  local document first batch=20000
+  document=$(jq -c '.metadata | del(.id, .hostname) | .customdata.notes = ""
+    | .customdata.notes = "x" * (4070 - (tojson | length))' examples/equinix-record.json)
+  for ((first = 0; first < $1; first += batch)); do
+    REST=${document:1} awk -v first=$first -v end=$((first + batch < $1 ? first + batch : $1)) 'BEGIN {
+      printf "{\"instances\":["
+      for (n = first; n < end; n++)
+        printf "%s{\"name\":\"m%d\",\"addresses\":[\"127.%d.%d.%d\"],\"metadata\":{\"hostname\":\"m%07d\",%s}",
+          (n > first ? "," : ""), n, 1 + int(n / 65536), int(n / 256) % 256, n % 256, n, ENVIRON["REST"]
+      print "]}"
+    }' | admin_curl /admin/v1/apply --data-binary @- >/dev/null
+  done
+}
+
+# admin_curl PATH [CURL_OPTION]...
+admin_curl() {
+  curl -sS --fail-with-body -H "Authorization: Bearer $(<"$FIRSTLIGHT_DATA_DIR/admin.token")" \
+    "${@:2}" "http://127.0.0.1:8000$1"
+}
+
+# spread_load PORT PATH [OPTION]...: load from many of make_fleet's addresses, which wrk cannot
+# make. Prints requests per second, then the 99th percentile in microseconds. See `load --help`.
+spread_load() {
+  taskset -c $LOAD_CORE "$BIN/examples/load" --seconds "$RUN_SECONDS" "$@"
+}

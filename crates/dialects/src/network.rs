@@ -19,6 +19,10 @@ const HASH_POLICY: &str = "layer3+4";
 const DEFAULT_PRIVATE_SUBNET: Ipv4Net =
     Ipv4Net::new_assert(std::net::Ipv4Addr::new(10, 0, 0, 0), 8);
 
+/// cloud-init 22.4 turns `::/0` into `::/64` for every renderer but netplan. This route, given
+/// beside it, keeps such a guest on the Internet.
+const GLOBAL_UNICAST: &str = "2000::/3";
+
 struct Plan<'a> {
     network: &'a Network,
     /// The device that gets every address: the first bond, or else the first interface.
@@ -84,7 +88,11 @@ impl<'a> Plan<'a> {
             if !entry.net.contains(via) {
                 route["on-link"] = true.into();
             }
-            routes.push(route);
+            routes.push(route.clone());
+            if *to == IpNet::V6(Ipv6Net::default()) {
+                route["to"] = GLOBAL_UNICAST.into();
+                routes.push(route);
+            }
         }
         if self.addresses.is_empty() {
             device["dhcp4"] = true.into();

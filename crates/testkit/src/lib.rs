@@ -12,6 +12,7 @@ mod process;
 pub mod qemu;
 mod sealed;
 mod server;
+pub mod wire;
 
 pub use client::{Client, Reply};
 pub use guest::Guest;

@@ -137,12 +137,14 @@ pub fn binary(name: &str) -> PathBuf {
 /// Ask before entering [`crate::sealed`] if filling it needs the network.
 pub fn cached(name: &str, fill: impl FnOnce(&Path)) -> PathBuf {
     let directory = repository().join("target/fixtures").join(name);
-    fs::create_dir_all(&directory).unwrap();
+    fs::create_dir_all(directory.parent().unwrap()).unwrap();
     let lock = File::create(directory.with_added_extension("lock")).unwrap();
     lock.lock().unwrap();
     let done = directory.with_added_extension("done");
     if !done.exists() {
-        fs::remove_dir_all(&directory).and_then(|()| fs::create_dir(&directory)).unwrap();
+        // What an interrupted run left, if anything.
+        _ = fs::remove_dir_all(&directory);
+        fs::create_dir(&directory).unwrap();
         fill(&directory);
         File::create(done).unwrap();
     }

@@ -88,7 +88,7 @@ fn network_config_is_derived_unless_the_record_has_its_own() {
     let destinations = bond["routes"].as_array().unwrap().iter().map(|route| &route["to"]);
     assert_eq!(
         destinations.collect::<Vec<_>>(),
-        ["0.0.0.0/0", "::/0", "10.0.0.0/8", "172.20.0.0/16"]
+        ["0.0.0.0/0", "::/0", "2000::/3", "10.0.0.0/8", "172.20.0.0/16"]
     );
     let data = guest.get("/openstack/latest/network_data.json").json();
     assert_eq!(data["links"][2]["bond_links"], json!(["eth0", "eth1"]));

@@ -4,3 +4,7 @@
 
 mod mmds;
 mod netboot;
+
+mod cloud;
+mod cloud_init;
+mod other_guests;
