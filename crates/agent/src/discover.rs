@@ -1,7 +1,7 @@
 //! Asks every provider at once, in rounds, until one answers or the time is up.
 
 use std::{
-    sync::mpsc,
+    sync::mpsc::{self, RecvTimeoutError},
     thread,
     time::{Duration, Instant},
 };
@@ -36,8 +36,8 @@ pub fn discover(
     let mut interruption = None;
     let mut pause = FIRST_PAUSE;
     loop {
-        let mut runners = round(candidates, order)?;
-        if let Some(position) = race::winner(&runners, order) {
+        let (mut runners, winner) = round(candidates, order)?;
+        if let Some(position) = winner {
             let candidate = &candidates[position];
             match runners[position].outcome.take().context("the winner has no outcome")? {
                 Ok(source) => return Ok(Discovery::Found(candidate.clone(), source)),
@@ -67,7 +67,11 @@ pub fn discover(
 }
 
 /// Returns as soon as there is a winner. The threads of the others end by their own timeouts.
-fn round(candidates: &[Candidate], order: Order) -> anyhow::Result<Vec<Runner<'_, Source>>> {
+fn round(
+    candidates: &[Candidate],
+    order: Order,
+) -> anyhow::Result<(Vec<Runner<'_, Source>>, Option<usize>)> {
+    let start = Instant::now();
     let (sender, receiver) = mpsc::channel();
     let mut runners = Vec::new();
     for (position, candidate) in candidates.iter().enumerate() {
@@ -78,14 +82,21 @@ fn round(candidates: &[Candidate], order: Order) -> anyhow::Result<Vec<Runner<'_
         runners.push(Runner { server: candidate.server.as_deref(), outcome: None });
     }
     drop(sender);
-    for (position, outcome) in receiver {
-        if let Err(miss) = &outcome {
-            log::debug(format_args!("{}: {miss}", candidates[position].name));
+    loop {
+        let elapsed = start.elapsed();
+        if let Some(position) = race::winner(&runners, order, elapsed) {
+            return Ok((runners, Some(position)));
         }
-        runners[position].outcome = Some(outcome);
-        if race::winner(&runners, order).is_some() {
-            break;
+        match receiver.recv_timeout(race::HEAD_START.checked_sub(elapsed).unwrap_or(Duration::MAX))
+        {
+            Ok((position, outcome)) => {
+                if let Err(miss) = &outcome {
+                    log::debug(format_args!("{}: {miss}", candidates[position].name));
+                }
+                runners[position].outcome = Some(outcome);
+            }
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => return Ok((runners, None)),
         }
     }
-    Ok(runners)
 }

@@ -1,14 +1,20 @@
 //! Decides which provider wins, from the answers that have come in so far.
 
+use std::time::Duration;
+
 use crate::source::Miss;
+
+/// Long enough for a link-local service to be read, so that it is not by chance overtaken by
+/// whatever host happens to be called `metaldata`.
+pub const HEAD_START: Duration = Duration::from_millis(250);
 
 /// Who may overtake whom.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Order {
     /// The user named the providers, so each waits for all before it.
     Strict,
-    /// Each waits only for local sources, and for those that ask the same server. A machine is
-    /// on one cloud, so an answer from one address makes the silence of the others certain.
+    /// After [`HEAD_START`], each waits only for local sources and for those that ask the same
+    /// server. A machine is on one cloud, so once one address answers the others will not.
     ByServer,
 }
 
@@ -28,11 +34,11 @@ impl<T> Runner<'_, T> {
 }
 
 /// The position of the winner, once no answer yet to come could outrank it.
-pub fn winner<T>(runners: &[Runner<T>], order: Order) -> Option<usize> {
+pub fn winner<T>(runners: &[Runner<T>], order: Order, elapsed: Duration) -> Option<usize> {
     let position = runners.iter().position(Runner::has_answered)?;
     let could_outrank = |earlier: &Runner<T>| {
         let competes = earlier.server.is_none() || earlier.server == runners[position].server;
-        earlier.outcome.is_none() && (order == Order::Strict || competes)
+        earlier.outcome.is_none() && (order == Order::Strict || elapsed < HEAD_START || competes)
     };
     (!runners[..position].iter().any(could_outrank)).then_some(position)
 }
@@ -42,7 +48,7 @@ mod tests {
     use super::*;
 
     /// Each word is a server (`-` for none), then `?` asking, `+` found, `!` broken or `0` absent.
-    fn decide(states: &str, order: Order) -> Option<usize> {
+    fn decide(states: &str, order: Order, elapsed: Duration) -> Option<usize> {
         let runner = |word: &'_ str| match &word[1..] {
             "?" => None,
             "+" => Some(Ok(())),
@@ -56,7 +62,7 @@ mod tests {
                 outcome: runner(word),
             })
             .collect();
-        winner(&runners, order)
+        winner(&runners, order, elapsed)
     }
 
     #[test]
@@ -70,8 +76,9 @@ mod tests {
             ("a! b+", Some(0), Some(0)),
             ("a0 b0", None, None),
         ] {
-            assert_eq!(decide(states, Order::Strict), strict, "{states}");
-            assert_eq!(decide(states, Order::ByServer), by_server, "{states}");
+            assert_eq!(decide(states, Order::Strict, HEAD_START), strict, "{states}");
+            assert_eq!(decide(states, Order::ByServer, Duration::ZERO), strict, "{states}");
+            assert_eq!(decide(states, Order::ByServer, HEAD_START), by_server, "{states}");
         }
     }
 }

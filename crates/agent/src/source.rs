@@ -54,6 +54,12 @@ impl Source {
         }
     }
 
+    /// Each key as it came, and a line feed. With no keys the file is empty, as in LinuxKit.
+    pub fn set_keys_verbatim(&mut self, keys: impl IntoIterator<Item = impl AsRef<str>>) {
+        let lines = keys.into_iter().map(|key| format!("{}\n", key.as_ref()));
+        self.authorized_keys = Some(lines.collect::<String>().into_bytes());
+    }
+
     /// One key to a line, each once. With no keys there is no file.
     pub fn set_keys(&mut self, keys: impl IntoIterator<Item = impl AsRef<str>>) {
         let mut seen = std::collections::HashSet::new();

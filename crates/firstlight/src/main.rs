@@ -5,13 +5,14 @@ mod config;
 mod data_dir;
 mod inventory;
 mod logging;
+mod metadata;
 mod migrate;
 mod mmds;
 mod netboot;
 mod serve;
 mod table;
 
-use std::{io, path::PathBuf, process::ExitCode};
+use std::{env, io, path::PathBuf, process::ExitCode};
 
 use clap::{Parser, Subcommand};
 use config::{Leftovers, values::Switch};
@@ -54,6 +55,9 @@ enum Command {
     Boot(inventory::Boot),
     /// Print a URL by which one instance can be read from any address, for a while
     Ticket(inventory::Ticket),
+    /// Make data disks
+    #[command(subcommand)]
+    Metadata(metadata::Command),
     /// Bring the database up to date, as `serve` does by itself
     Migrate(migrate::Migrate),
     /// Give each VM on a tap a private metadata service, as Firecracker's MMDS does
@@ -82,7 +86,8 @@ async fn main() -> ExitCode {
 }
 
 async fn run() -> anyhow::Result<()> {
-    let (cli, leftovers): (Cli, Leftovers) = config::parse()?;
+    let (cli, leftovers): (Cli, Leftovers) =
+        config::parse(metadata::with_long_data_flags(env::args_os()))?;
     let timestamps = match &cli.command {
         Command::Netboot(args) => args.standalone.log_timestamps,
         _ => true,
@@ -96,6 +101,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Export(command) => command.run().await,
         Command::Boot(command) => command.run().await,
         Command::Ticket(command) => command.run().await,
+        Command::Metadata(command) => command.run().await,
         Command::Migrate(command) => command.run(&leftovers),
         Command::Mmds(args) => mmds::run(args).await,
         Command::Netboot(args) => netboot::run(*args).await,

@@ -48,7 +48,9 @@ impl Provider for Gcp {
         }
         let now = Timestamp::now();
         let lines = lists.iter().flatten().flat_map(|list| list.lines());
-        source.set_keys(lines.filter_map(|line| current_key(line, now)));
+        if lists.iter().any(Option::is_some) {
+            source.set_keys_verbatim(lines.filter_map(|line| current_key(line, now)));
+        }
 
         source.userdata = self.userdata()?;
         Ok(source)

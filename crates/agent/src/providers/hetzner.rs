@@ -32,7 +32,9 @@ impl Provider for Hetzner {
             Some(address) => source.set("local_ipv4", Some(address)),
             None => self.0.copy(METADATA, &[("local-ipv4", "local_ipv4")], &mut source)?,
         }
-        source.set_keys(self.list("public-keys")?.iter().flat_map(json::scalar_list));
+        if let Some(keys) = self.list("public-keys")? {
+            source.set_keys_verbatim(json::scalar_list(&keys));
+        }
         source.userdata = self.0.get("/hetzner/v1/userdata")?;
         Ok(source)
     }

@@ -38,7 +38,7 @@ impl Provider for Scaleway {
             return Err(Miss::Absent(format!("{}/conf has no HOSTNAME", self.0.base())));
         }
         let keys = variables().filter(|(name, _)| is_key(name));
-        source.set_keys(keys.map(|(_, key)| key.trim_matches('\'')));
+        source.set_keys_verbatim(keys.map(|(_, key)| key.trim_matches('\'')));
         source.userdata = self.0.get("/user_data/cloud-init")?;
         Ok(source)
     }

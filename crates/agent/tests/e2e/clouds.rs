@@ -153,10 +153,7 @@ fn hetzner_uses_its_own_routes() {
             ("/hetzner/v1/metadata/instance-id", "42"),
             ("/hetzner/v1/metadata/public-ipv4", "203.0.113.5"),
             ("/hetzner/v1/metadata/private-networks", "- ip: 10.0.0.2\n  alias_ips: []\n"),
-            (
-                "/hetzner/v1/metadata/public-keys",
-                r#"["ssh-ed25519 AAAA one\n","ssh-rsa BBBB two"]"#,
-            ),
+            ("/hetzner/v1/metadata/public-keys", r#"["ssh-ed25519 AAAA one","ssh-rsa BBBB two"]"#),
         ];
         let _cloud =
             Cloud::start_with(machine, LINK_LOCAL, &[&EC2[..], &own].concat(), |request| {

@@ -42,8 +42,7 @@ struct Found<'a> {
     leftovers: Leftovers,
 }
 
-pub fn parse<T: Parser>() -> anyhow::Result<(T, Leftovers)> {
-    let mut arguments: Vec<OsString> = env::args_os().collect();
+pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Leftovers)> {
     let mut cli = T::command();
     cli.build();
     let typed = cli.clone().get_matches_from(&arguments);

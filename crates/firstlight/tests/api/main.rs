@@ -13,6 +13,7 @@ mod hollow;
 mod limits;
 mod mmds;
 mod profiles;
+mod metadata_create;
 mod tokens;
 mod upstream;
 mod watch;

@@ -8,3 +8,4 @@ mod netboot;
 mod cloud;
 mod cloud_init;
 mod other_guests;
+mod agent_guest;

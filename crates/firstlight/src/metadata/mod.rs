@@ -1,0 +1,115 @@
+//! `firstlight metadata create`: a data disk for the guest agent, LinuxKit or cloud-init.
+
+mod files;
+
+use std::{
+    ffi::OsString,
+    fs::{self, File, Permissions},
+    io::{self, Read, Write},
+    os::unix::{ffi::OsStringExt, fs::PermissionsExt},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, ensure};
+use clap::{ArgGroup, Args, Subcommand, ValueEnum};
+use firstlight_config_drive::{Format, MAX_FILE_SIZE, write_iso};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Write an ISO image that hands data to a machine
+    Create(Create),
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("source").required(true)))]
+pub struct Create {
+    /// The image to write
+    file: PathBuf,
+    /// The userdata
+    #[arg(group = "source")]
+    string: Option<OsString>,
+    /// The userdata, as a flag
+    #[arg(long, group = "source", value_name = "STRING", allow_hyphen_values = true)]
+    data: Option<OsString>,
+    /// A file that holds the userdata, or - for standard input
+    #[arg(long, group = "source", value_name = "PATH")]
+    data_file: Option<PathBuf>,
+    /// The disk's label and layout
+    #[arg(long, value_enum, default_value = "linuxkit", ignore_case = true)]
+    format: FormatName,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum FormatName {
+    /// Label `config`, for LinuxKit
+    Linuxkit,
+    /// Label `cidata`, for cloud-init
+    Nocloud,
+    /// Label `config-2`, for OpenStack images
+    Configdrive,
+}
+
+impl From<FormatName> for Format {
+    fn from(name: FormatName) -> Self {
+        match name {
+            FormatName::Linuxkit => Self::LinuxKit,
+            FormatName::Nocloud => Self::NoCloud,
+            FormatName::Configdrive => Self::ConfigDrive,
+        }
+    }
+}
+
+/// LinuxKit's manual writes `-data` and `-data-file`, which clap would take for short flags.
+pub fn with_long_data_flags(args: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
+    let mut args: Vec<_> = args.into_iter().collect();
+    let command = args.windows(2).position(|pair| pair == ["metadata", "create"]);
+    let mut rest = args.iter_mut().skip(command.unwrap_or(usize::MAX));
+    while let Some(arg) = rest.next().filter(|arg| *arg != "--") {
+        let name = arg.as_encoded_bytes().split(|byte| *byte == b'=').next();
+        if matches!(name, Some(b"-data" | b"-data-file")) {
+            *arg = OsString::from_iter(["-".as_ref(), arg.as_os_str()]);
+        }
+        if arg == "--data" {
+            rest.next();
+        }
+    }
+    args
+}
+
+pub fn run(Command::Create(create): Command) -> anyhow::Result<()> {
+    let format = create.format.into();
+    let userdata = match create.data_file {
+        Some(path) => read(&path).with_context(|| format!("cannot read {}", path.display()))?,
+        None => create.string.or(create.data).unwrap_or_default().into_vec(),
+    };
+    let files = files::of_userdata(format, userdata);
+    save(&create.file, &write_iso(format, &files)?)
+        .with_context(|| format!("cannot write {}", create.file.display()))
+}
+
+fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
+    let reader: Box<dyn Read> =
+        if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+    let mut content = Vec::new();
+    reader.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut content)?;
+    ensure!(content.len() <= MAX_FILE_SIZE, "over the limit of {} MiB", MAX_FILE_SIZE >> 20);
+    Ok(content)
+}
+
+/// A file is replaced in one step and keeps its mode, so a failure spares the old image, and a
+/// machine that has it open reads on undisturbed. A device or a pipe is written in place.
+fn save(path: &Path, image: &[u8]) -> io::Result<()> {
+    let existing = fs::metadata(path).ok();
+    if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
+        return File::options().write(true).open(path)?.write_all(image);
+    }
+    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+    let mode = existing.map_or(Permissions::from_mode(0o644), |existing| existing.permissions());
+    let directory = path.parent().unwrap_or(&path);
+    // Asked first, since tempfile's own error would name a file that the user has never heard of.
+    fs::metadata(directory)?;
+    let mut file = tempfile::Builder::new().permissions(mode).tempfile_in(directory)?;
+    file.write_all(image)?;
+    file.as_file().sync_all()?;
+    file.persist(path).map(drop).map_err(|failure| failure.error)
+}
