@@ -1,6 +1,6 @@
 //! A sealed machine with no disks, no kernel parameters and no way out.
 
-use std::{collections::BTreeMap, fs, os::unix::fs::MetadataExt, path::Path, process::Command};
+use std::{collections::BTreeMap, env, fs, os::unix::fs::MetadataExt, path::Path, process::Command};
 
 use firstlight_testkit::{Process, sealed, sh};
 
@@ -34,7 +34,9 @@ pub fn machine(test: impl FnOnce(&Machine)) {
 impl Machine {
     /// The probe timeout is set for a very busy host. Tests that wait it out set their own.
     pub fn agent(&self, args: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_firstlight-agent"));
+        // `scripts/test` names the static build, which is the one that ships.
+        let built_here = env!("CARGO_BIN_EXE_firstlight-agent").into();
+        let mut command = Command::new(env::var_os("FIRSTLIGHT_TEST_AGENT").unwrap_or(built_here));
         command.env_clear().env("PATH", "/run/bin:/usr/bin:/bin").args(args);
         if !args.contains(&"--probe-timeout") {
             command.args(["--probe-timeout", "60"]);
