@@ -5,6 +5,8 @@ mod origin;
 mod settings;
 
 use std::{
+    fmt,
+    io::Read,
     sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
@@ -25,6 +27,7 @@ use crate::{
 const PATIENCE: u32 = 5;
 /// How long a server is asked to hold a long poll. Proxies commonly give up after a minute.
 const LONG_POLL: Duration = Duration::from_secs(50);
+const MAX_ERROR_SIZE: u64 = 1024;
 const TOKEN_PATH: &str = "/latest/api/token";
 const TOKEN_SECONDS: &str = "21600";
 
@@ -60,6 +63,17 @@ struct Reply {
     body: Vec<u8>,
 }
 
+/// The status, with the reason for a refusal if the server gives one as Firstlight does.
+impl fmt::Display for Reply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let body: serde_json::Value = serde_json::from_slice(&self.body).unwrap_or_default();
+        match body["message"].as_str() {
+            Some(message) => write!(f, "{} ({message})", self.status),
+            None => self.status.fmt(f),
+        }
+    }
+}
+
 impl Client {
     pub fn new(base: BaseUrl, settings: &Settings) -> Self {
         let agent = settings.config(&base).new_agent();
@@ -88,11 +102,10 @@ impl Client {
     /// there.
     pub fn probe(&self, path: &str) -> Result<Vec<u8>, Miss> {
         let reply = self.first_reply(path)?;
-        let refusal = || self.describe(path, reply.status);
         match reply.status {
             StatusCode::OK => Ok(reply.body),
-            status if may_pass(status) => Err(Miss::Silent(refusal())),
-            _ => Err(Miss::Absent(refusal())),
+            status if may_pass(status) => Err(Miss::Silent(self.describe(path, &reply))),
+            _ => Err(Miss::Absent(self.describe(path, &reply))),
         }
     }
 
@@ -101,7 +114,7 @@ impl Client {
     pub fn probe_known(&self, path: &str) -> Result<Option<Vec<u8>>, Miss> {
         let reply = self.first_reply(path)?;
         match may_pass(reply.status) {
-            true => Err(Miss::Silent(self.describe(path, reply.status))),
+            true => Err(Miss::Silent(self.describe(path, &reply))),
             false => self.document(path, reply),
         }
     }
@@ -135,7 +148,7 @@ impl Client {
         match reply.status {
             status if status.is_success() => Ok(true),
             StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => Ok(false),
-            status => Err(self.failure(path, status)),
+            _ => Err(self.failure(path, &reply)),
         }
     }
 
@@ -148,7 +161,7 @@ impl Client {
         let reply = self.send(Method::GET, &path, None, timeout).map_err(interrupted)?;
         match reply.status {
             StatusCode::OK => Ok(reply.etag),
-            status if may_pass(status) => Err(self.failure(&path, status)),
+            status if may_pass(status) => Err(self.failure(&path, &reply)),
             _ => Ok(None),
         }
     }
@@ -191,7 +204,7 @@ impl Client {
         let reply = self.exchange(Method::PUT, TOKEN_PATH, lifetime, None, timeout)?;
         // A server that answers every path with a page has not issued a token.
         let token = String::from_utf8(reply.body.trim_ascii().to_vec()).ok();
-        *self.token() = token.filter(|token| {
+        *self.token() = token.filter(|_| reply.status == StatusCode::OK).filter(|token| {
             (1..=1024).contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic())
         });
         Ok(())
@@ -229,7 +242,11 @@ impl Client {
             StatusCode::OK => read_bounded(response.into_body().into_reader())
                 .map_err(|error| Miss::Interrupted(self.describe(path, error)))?
                 .ok_or_else(|| too_large(format_args!("{}{path}", self.base)))?,
-            _ => Vec::new(),
+            _ => {
+                let mut start = Vec::new();
+                _ = response.into_body().into_reader().take(MAX_ERROR_SIZE).read_to_end(&mut start);
+                start
+            }
         };
         Ok(Reply { status, etag, body })
     }
@@ -246,18 +263,18 @@ impl Client {
         match reply.status {
             StatusCode::OK => Ok(Some(reply.body)),
             StatusCode::NOT_FOUND | StatusCode::NO_CONTENT => Ok(None),
-            status => Err(self.failure(path, status)),
+            _ => Err(self.failure(path, &reply)),
         }
     }
 
-    fn failure(&self, path: &str, status: StatusCode) -> Miss {
-        match may_pass(status) {
-            true => Miss::Interrupted(self.describe(path, status)),
-            false => Miss::Broken(self.describe(path, status)),
+    fn failure(&self, path: &str, reply: &Reply) -> Miss {
+        match may_pass(reply.status) {
+            true => Miss::Interrupted(self.describe(path, reply)),
+            false => Miss::Broken(self.describe(path, reply)),
         }
     }
 
-    fn describe(&self, path: &str, outcome: impl std::fmt::Display) -> String {
+    fn describe(&self, path: &str, outcome: impl fmt::Display) -> String {
         format!("{}{path}: {outcome}", self.base)
     }
 

@@ -26,6 +26,11 @@ impl BaseUrl {
         other.join(self.0.path()).parse().unwrap_or_else(|_| other.clone())
     }
 
+    pub fn without_ticket(&self) -> Option<Self> {
+        let (before, _) = self.0.path().split_once("/t/")?;
+        format!("{}{before}/", self.origin()).parse().ok()
+    }
+
     /// The same for all URLs that reach one server. Google's name stands for the usual address.
     pub fn server(&self) -> String {
         self.origin().replace("//metadata.google.internal", "//169.254.169.254")
@@ -76,11 +81,9 @@ impl FromStr for BaseUrl {
 /// Leaves out the ticket, which is as good as a password.
 impl fmt::Display for BaseUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = self.0.path().trim_end_matches('/');
-        match path.split_once("/t/") {
-            Some((before, _)) => write!(f, "{}{before}/t/TICKET", self.origin()),
-            None => write!(f, "{}{path}", self.origin()),
-        }
+        f.write_str(
+            &self.without_ticket().map_or_else(|| self.join(""), |url| url.join("/t/TICKET")),
+        )
     }
 }
 

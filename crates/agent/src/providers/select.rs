@@ -77,7 +77,7 @@ pub fn select(
                 let url = value.or(booted_from).unwrap_or(LINK_LOCAL).parse();
                 let origin = if value.is_some() { "firstlight=" } else { "firstlight.url=" };
                 let url = url.map_err(|error| anyhow!("{error}")).context(origin)?;
-                Arc::new(Firstlight::new(client_at(url), is_guessing))
+                Arc::new(Firstlight::new(client_at(url), settings, is_guessing))
             }
             ("gcp", None) => Arc::new(Gcp::new(client("http://metadata.google.internal"))),
             ("hetzner", None) => Arc::new(Hetzner(client(LINK_LOCAL))),

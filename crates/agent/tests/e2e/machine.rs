@@ -1,6 +1,8 @@
 //! A sealed machine with no disks, no kernel parameters and no way out.
 
-use std::{collections::BTreeMap, env, fs, os::unix::fs::MetadataExt, path::Path, process::Command};
+use std::{
+    collections::BTreeMap, env, fs, os::unix::fs::MetadataExt, path::Path, process::Command,
+};
 
 use firstlight_testkit::{Process, sealed, sh};
 

@@ -9,4 +9,5 @@ mod discovery;
 mod failures;
 mod local;
 mod machine;
+mod server;
 mod watch;

@@ -6,6 +6,7 @@ use std::{
     ffi::OsString,
     fs::{self, File, Permissions},
     io::{self, Read, Write},
+    net::IpAddr,
     os::unix::{ffi::OsStringExt, fs::PermissionsExt},
     path::{Path, PathBuf},
 };
@@ -13,6 +14,11 @@ use std::{
 use anyhow::{Context, ensure};
 use clap::{ArgGroup, Args, Subcommand, ValueEnum};
 use firstlight_config_drive::{Format, MAX_FILE_SIZE, write_iso};
+use firstlight_dialects::Settings;
+use firstlight_model::{Instance, InstanceSpec, Limits, Record};
+use reqwest::Method;
+
+use crate::client::Connection;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -34,9 +40,18 @@ pub struct Create {
     /// A file that holds the userdata, or - for standard input
     #[arg(long, group = "source", value_name = "PATH")]
     data_file: Option<PathBuf>,
+    /// Take the userdata, host name, keys and network config from this instance on the server
+    #[arg(long, group = "source", value_name = "NAME")]
+    instance: Option<String>,
+    /// With --instance: DNS servers for its network config, as for `serve`
+    #[arg(long, value_name = "IPS", value_delimiter = ',')]
+    #[arg(conflicts_with_all = ["string", "data", "data_file"])]
+    nameservers: Vec<IpAddr>,
     /// The disk's label and layout
     #[arg(long, value_enum, default_value = "linuxkit", ignore_case = true)]
     format: FormatName,
+    #[command(flatten)]
+    connection: Connection,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -76,15 +91,30 @@ pub fn with_long_data_flags(args: impl IntoIterator<Item = OsString>) -> Vec<OsS
     args
 }
 
-pub fn run(Command::Create(create): Command) -> anyhow::Result<()> {
-    let format = create.format.into();
-    let userdata = match create.data_file {
-        Some(path) => read(&path).with_context(|| format!("cannot read {}", path.display()))?,
-        None => create.string.or(create.data).unwrap_or_default().into_vec(),
-    };
-    let files = files::of_userdata(format, userdata);
-    save(&create.file, &write_iso(format, &files)?)
-        .with_context(|| format!("cannot write {}", create.file.display()))
+impl Command {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let Self::Create(create) = self;
+        let format = create.format.into();
+        let files = if let Some(name) = &create.instance {
+            let settings = Settings { nameservers: create.nameservers, ..Settings::default() };
+            files::of_record(format, &fetch(&create.connection, name).await?, &settings)
+        } else if let Some(path) = &create.data_file {
+            let userdata = read(path).with_context(|| format!("cannot read {}", path.display()))?;
+            files::of_userdata(format, userdata)
+        } else {
+            files::of_userdata(format, create.string.or(create.data).unwrap_or_default().into_vec())
+        };
+        save(&create.file, &write_iso(format, &files)?)
+            .with_context(|| format!("cannot write {}", create.file.display()))
+    }
+}
+
+async fn fetch(connection: &Connection, name: &str) -> anyhow::Result<Record> {
+    let client = connection.open()?;
+    let form = client.json(client.request(Method::GET, &["instances", name])).await?;
+    let InstanceSpec { id, instance } = InstanceSpec::from_json(&form, &Limits::WIDEST)?;
+    let id = id.context("the server's reply has no id")?;
+    Ok(Record { instance: Instance { id, ..instance }, ..Record::default() })
 }
 
 fn read(path: &Path) -> anyhow::Result<Vec<u8>> {

@@ -8,7 +8,8 @@ use std::{
 };
 
 use firstlight_config_drive::{Format, Volume};
-use firstlight_testkit::{firstlight, run};
+use firstlight_testkit::{Server, firstlight, run};
+use serde_json::json;
 use tempfile::tempdir;
 
 fn create(directory: &Path, args: &[&str]) -> Command {
@@ -90,4 +91,47 @@ fn an_old_image_survives_a_failure_and_its_mode_a_success() {
     let metadata = fs::metadata(&image).unwrap();
     assert!(metadata.len() < 1 << 20);
     assert_eq!(metadata.permissions().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn an_instances_disk_holds_what_the_server_would_give_it() {
+    let nameservers = "--nameservers=192.0.2.53";
+    let server = Server::start(&[nameservers]);
+    let address = json!({"address": "192.0.2.10", "cidr": 24, "gateway": "192.0.2.1"});
+    server.apply(json!({"instances": [{
+        "name": "web-1",
+        "addresses": ["127.0.0.2"],
+        "macs": ["52:54:00:12:34:56"],
+        "metadata": {"ssh_keys": ["ssh-ed25519 AAAA ops"], "network": {"addresses": [address]}},
+        "userdata": "#cloud-config\n",
+    }]}));
+    let directory = tempdir().unwrap();
+    let image = directory.path().join("out.iso");
+    let create = |args: &[&str]| {
+        let mut command = server.cli(&["metadata", "create", nameservers]);
+        command.arg(&image).args(args);
+        command
+    };
+
+    let openstack = ["meta_data.json", "network_data.json", "user_data", "vendor_data.json"];
+    for (format, route, names) in [
+        (
+            "nocloud",
+            "/nocloud/",
+            ["meta-data", "network-config", "user-data"].map(String::from).to_vec(),
+        ),
+        ("configdrive", "/", openstack.map(|name| format!("openstack/latest/{name}")).to_vec()),
+        ("linuxkit", "/nocloud/", vec!["meta-data".to_owned()]),
+    ] {
+        run(&mut create(&["--instance", "web-1", "--format", format]));
+        for name in names {
+            let served = server.guest("127.0.0.2").get(&format!("{route}{name}")).is(200).text();
+            assert_eq!(text_on(&image, &name), Some(served), "{format}: {name}");
+        }
+        assert_eq!(text_on(&image, "vendor-data"), None);
+    }
+    assert_eq!(text_on(&image, "config").unwrap(), "#cloud-config\n");
+
+    let output = create(&["--instance", "web-2"]).output().unwrap();
+    assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("web-2"));
 }

@@ -1,14 +1,56 @@
-//! The static agent in a real guest, alone in its initrd with busybox.
+//! Our data disks in real guests.
 
 use std::fs;
 
 use firstlight_testkit::{
-    firstlight,
+    Server, firstlight,
     qemu::{Guest, Linux},
-    repository, run, sealed,
+    repository, run, sealed, sh,
 };
 use serde_json::json;
 
+#[test]
+fn cloud_init_reads_our_seed_and_our_config_drive() {
+    let image = firstlight_testkit::Guest::image();
+    sealed(|| {
+        let guest = firstlight_testkit::Guest::new(&image);
+        let server = Server::start(&[]);
+        let metadata = json!({"ssh_keys": ["ssh-ed25519 AAAA ops"]});
+        server.apply(
+            json!({"instances": [{"name": "web-1", "metadata": metadata, "userdata": "data"}]}),
+        );
+        for (format, source, directory) in [
+            ("nocloud", "NoCloud", "/var/lib/cloud/seed/nocloud"),
+            ("configdrive", "ConfigDrive", "/var/lib/cloud/seed/config_drive"),
+        ] {
+            let script = format!(
+                "from cloudinit import distros, helpers\n\
+                 from cloudinit.sources.DataSource{source} import DataSource{source} as Source\n\
+                 paths = helpers.Paths({{'run_dir': '/tmp'}})\n\
+                 source = Source({{}}, distros.fetch('debian')('debian', {{}}, paths), paths)\n\
+                 assert source._get_data()\n\
+                 print(source.metadata.get('local-hostname'), source.get_public_ssh_keys())\n\
+                 print(source.get_userdata_raw())"
+            );
+            guest.write("/read.py", &script);
+            let read = |data: &[&str]| {
+                run(server
+                    .cli(&["metadata", "create", "/run/disk.iso", "--format", format])
+                    .args(data));
+                let directory = guest.path(directory);
+                let directory = directory.display();
+                sh(&format!("xorriso -osirrox on -indev /run/disk.iso -extract / '{directory}'"));
+                guest.sh("python3 /read.py; rm -r /var/lib/cloud/seed")
+            };
+            let output = read(&["--instance", "web-1"]);
+            assert!(output.starts_with("web-1 ['ssh-ed25519 AAAA ops']\n"), "{output}");
+            assert!(output.ends_with("b'data'\n"), "{output}");
+            assert!(read(&["bare"]).ends_with("b'bare'\n"));
+        }
+    });
+}
+
+/// The static agent is alone in its initrd with busybox.
 #[test]
 fn a_guest_is_configured_from_our_iso() {
     let agent = repository().join("target/agent/firstlight-agent");
