@@ -20,7 +20,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 pub enum Discovery {
-    Found(Candidate, Source),
+    Found(Candidate, Box<Source>),
     /// Why not, for each provider.
     Nothing(Vec<String>),
 }
@@ -40,7 +40,7 @@ pub fn discover(
         if let Some(position) = winner {
             let candidate = &candidates[position];
             match runners[position].outcome.take().context("the winner has no outcome")? {
-                Ok(source) => return Ok(Discovery::Found(candidate.clone(), source)),
+                Ok(source) => return Ok(Discovery::Found(candidate.clone(), source.into())),
                 Err(Miss::Broken(reason)) => bail!("{}: {reason}", candidate.name),
                 Err(miss) => interruption = Some(format!("{}: {miss}", candidate.name)),
             }

@@ -47,7 +47,7 @@ impl Provider for AnyDisk {
         let start = |device: &PathBuf| {
             let (sender, receiver) = mpsc::channel();
             let device = device.clone();
-            _ = thread::Builder::new().spawn(move || sender.send(examine(&device)));
+            _ = thread::Builder::new().spawn(move || _ = sender.send(examine(&device)));
             receiver
         };
         let receivers: Vec<_> = devices.iter().map(start).collect();

@@ -120,7 +120,7 @@ fn keys_rotate_by_long_poll_and_across_a_restart() {
 #[test]
 fn an_expired_ticket_gives_way_only_to_the_same_instances_address() {
     machine(|machine| {
-        let server = start(&["--ticket-ttl", "5s"]);
+        let server = start(&["--ticket-ttl", "8s"]);
         apply(&server, "192.0.2.10", json!({"ssh_keys": ["one"]}));
         let other =
             json!({"name": "router", "addresses": [LINK_LOCAL], "metadata": {"ssh_keys": ["x"]}});

@@ -14,6 +14,7 @@ mod limits;
 mod mmds;
 mod profiles;
 mod metadata_create;
+mod profiles;
 mod tokens;
 mod upstream;
 mod watch;

@@ -68,16 +68,17 @@ fn a_guest_is_configured_from_our_iso() {
         run(firstlight().args(create).args(["/run/seed.iso", "seeded", "--format", "nocloud"]));
 
         let script = r#"
-            until test -e /dev/sr0; do sleep 0.1; done
+            until test -e /dev/sr1; do sleep 0.1; done
             show() { echo "$1 exit=$? $(cat /run/config/provider) $(hostname)" $(ls /run/config); }
             firstlight-agent; show cd
             echo $(stat -c %a /run/config/app/secret /run/config/userdata) $(cat /run/config/app/secret)
             mount -t iso9660 -o ro /dev/sr0 /mnt && cmp /mnt/config /run/config/userdata && echo mounts
-            umount /mnt; eject /dev/sr0
+            umount /mnt; echo 1 >/sys/class/block/sr0/device/delete
             firstlight-agent; show virtio"#;
         let initrd = linux.initrd(script).modules(&["virtio_scsi", "sr_mod", "isofs"]);
         let initrd = initrd.copy("usr/bin/firstlight-agent", &agent).build();
-        let devices = "-nic none -device virtio-scsi-pci -device scsi-cd,drive=cd \
+        // The second drive is empty.
+        let devices = "-nic none -device virtio-scsi-pci -device scsi-cd,drive=cd -device scsi-cd \
             -drive file=/run/cd.iso,format=raw,if=none,media=cdrom,id=cd \
             -drive file=/run/seed.iso,format=raw,if=virtio";
         let devices: Vec<_> = devices.split_whitespace().collect();
