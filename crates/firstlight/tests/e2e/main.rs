@@ -5,7 +5,7 @@
 mod mmds;
 mod netboot;
 
+mod agent_guest;
 mod cloud;
 mod cloud_init;
 mod other_guests;
-mod agent_guest;
