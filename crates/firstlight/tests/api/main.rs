@@ -14,7 +14,6 @@ mod limits;
 mod metadata_create;
 mod mmds;
 mod profiles;
-mod profiles;
 mod tokens;
 mod upstream;
 mod watch;
