@@ -10,6 +10,7 @@ mod migrate;
 mod mmds;
 mod netboot;
 mod serve;
+mod streams;
 mod table;
 
 use std::{env, io, path::PathBuf, process::ExitCode};
@@ -64,6 +65,8 @@ enum Command {
     Mmds(mmds::Args),
     /// Boot machines over the network with no inventory, in place of Pixiecore
     Netboot(Box<netboot::NetbootArgs>),
+    /// Query, mirror, publish and sign simplestreams image catalogs
+    Streams(Box<streams::Streams>),
     /// Print the version
     Version,
 }
@@ -92,7 +95,10 @@ async fn run() -> anyhow::Result<()> {
         Command::Netboot(args) => args.standalone.log_timestamps,
         _ => true,
     };
-    logging::start(cli.debug, cli.pretty, timestamps);
+    // Those commands speak to a person, and take sstream-query's flags for their log.
+    if !matches!(cli.command, Command::Streams(_)) {
+        logging::start(cli.debug, cli.pretty, timestamps);
+    }
     match cli.command {
         Command::Serve(flags) => serve::run(*flags, leftovers).await,
         Command::Apply(command) => command.run().await,
@@ -105,6 +111,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Migrate(command) => command.run(&leftovers),
         Command::Mmds(args) => mmds::run(args).await,
         Command::Netboot(args) => netboot::run(*args).await,
+        Command::Streams(command) => command.run().await,
         Command::Version => table::print_line(concat!("firstlight ", env!("CARGO_PKG_VERSION"))),
     }
 }

@@ -12,6 +12,7 @@ mod process;
 pub mod qemu;
 mod sealed;
 mod server;
+pub mod streams;
 pub mod wire;
 
 pub use client::{Client, Reply};

@@ -14,8 +14,10 @@ use std::{
 };
 
 use anyhow::{anyhow, bail};
-use clap::{Arg, ArgAction, Command, Parser, parser::ValueSource};
+use clap::{Arg, ArgAction, ArgMatches, Command, Parser, parser::ValueSource};
 use firstlight_model::closest;
+
+use crate::streams;
 
 const ENV_PREFIX: &str = "FIRSTLIGHT_";
 
@@ -46,10 +48,10 @@ pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Left
     let mut cli = T::command();
     cli.build();
     let typed = cli.clone().get_matches_from(&arguments);
-    // Commands that have a data directory share the server's settings.
-    let chosen =
-        typed.subcommand().and_then(|(name, typed)| Some((cli.find_subcommand(name)?, typed)));
-    let chosen = chosen.filter(|(command, _)| find_flag(command, "data-dir").is_some());
+    // Commands that have a data directory or a cloud region share the server's settings.
+    let chosen = Some(innermost(&cli, &typed)).filter(|(command, _)| {
+        ["data-dir", "region"].iter().any(|flag| find_flag(command, flag).is_some())
+    });
     let (Some((command, typed)), Some(serve)) = (chosen, cli.find_subcommand("serve")) else {
         return Ok((T::from_arg_matches(&typed)?, Leftovers::default()));
     };
@@ -68,7 +70,8 @@ pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Left
         };
         // Another command's flag of the same name may mean something else.
         let is_shared = command.get_name() == "serve"
-            || ["data-dir", "database"].contains(&setting.flag.as_str());
+            || ["data-dir", "database"].contains(&setting.flag.as_str())
+            || streams::SETTINGS.contains(&setting.flag.as_str());
         if let Some(flag) = find_flag(command, &setting.flag).filter(is_open)
             && is_shared
             && filled.insert(&setting.flag)
@@ -86,6 +89,12 @@ pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Left
         }
     }
     Ok((T::parse_from(arguments), found.leftovers))
+}
+
+fn innermost<'a>(command: &'a Command, typed: &'a ArgMatches) -> (&'a Command, &'a ArgMatches) {
+    let inner =
+        typed.subcommand().and_then(|(name, typed)| Some((command.find_subcommand(name)?, typed)));
+    inner.map_or((command, typed), |(command, typed)| innermost(command, typed))
 }
 
 fn default_file() -> Option<PathBuf> {
@@ -147,7 +156,11 @@ impl Found<'_> {
     }
 
     fn add_ours(&mut self, name: &str, values: Vec<String>, origin: &str) -> bool {
-        let Some(flag) = find_flag(self.serve, name).and_then(Arg::get_long) else { return false };
+        let spelt = name.to_lowercase().replace('_', "-");
+        let of_streams = streams::SETTINGS.into_iter().find(|flag| *flag == spelt);
+        let Some(flag) = find_flag(self.serve, name).and_then(Arg::get_long).or(of_streams) else {
+            return false;
+        };
         self.settings.push(Setting {
             flag: flag.into(),
             values,

@@ -14,6 +14,7 @@ mod limits;
 mod metadata_create;
 mod mmds;
 mod profiles;
+mod streams;
 mod tokens;
 mod upstream;
 mod watch;

@@ -9,3 +9,4 @@ mod agent_guest;
 mod cloud;
 mod cloud_init;
 mod other_guests;
+mod streams;
