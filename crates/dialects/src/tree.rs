@@ -49,6 +49,23 @@ impl Tree {
         self.broken.is_some_and(|broken| path.trim_start_matches('/').starts_with(broken))
     }
 
+    /// Every page that is not a listing, in order of path.
+    pub fn leaves(&self) -> impl Iterator<Item = (&str, &Page)> {
+        let is_listing = |path: &str| {
+            let below: Box<str> = format!("{path}/").into();
+            path.is_empty()
+                || self
+                    .pages
+                    .range(below.clone()..)
+                    .next()
+                    .is_some_and(|(next, _)| next.starts_with(&*below))
+        };
+        self.pages
+            .iter()
+            .map(|(path, page)| (&**path, page))
+            .filter(move |(path, _)| !is_listing(path))
+    }
+
     /// About how many bytes this holds.
     pub fn heap_size(&self) -> usize {
         const PER_PAGE: usize = 128;

@@ -54,6 +54,14 @@ enum Command {
     Export(inventory::Export),
     /// Set an instance to boot a profile from the network
     Boot(inventory::Boot),
+    /// Print the steps of machines' boots
+    Events(inventory::Events),
+    /// Say what a machine would get and why, and where its last boot stopped
+    Explain(inventory::Explain),
+    /// List machines that have called, and have no record
+    Unknown(inventory::Unknown),
+    /// Make a record for an unknown machine
+    Adopt(inventory::Adopt),
     /// Print a URL by which one instance can be read from any address, for a while
     Ticket(inventory::Ticket),
     /// Make data disks
@@ -106,8 +114,12 @@ async fn run() -> anyhow::Result<()> {
         Command::Delete(command) => command.run().await,
         Command::Export(command) => command.run().await,
         Command::Boot(command) => command.run().await,
-        Command::Ticket(command) => command.run().await,
         Command::Metadata(command) => command.run().await,
+        Command::Events(command) => command.run().await,
+        Command::Explain(command) => command.run().await,
+        Command::Unknown(command) => command.run().await,
+        Command::Adopt(command) => command.run().await,
+        Command::Ticket(command) => command.run().await,
         Command::Migrate(command) => command.run(&leftovers),
         Command::Mmds(args) => mmds::run(args).await,
         Command::Netboot(args) => netboot::run(*args).await,

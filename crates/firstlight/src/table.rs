@@ -30,3 +30,9 @@ pub fn print<const N: usize>(
     }
     Ok(out.flush()?)
 }
+
+/// A time from the admin API in whole seconds, or nothing.
+pub fn time(value: &serde_json::Value) -> String {
+    let time = value.as_str().and_then(|text| text.parse::<jiff::Timestamp>().ok());
+    time.map(|time| format!("{time:.0}")).unwrap_or_default()
+}

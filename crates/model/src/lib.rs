@@ -19,6 +19,7 @@ mod profile;
 mod spec;
 mod tap;
 pub mod text;
+pub mod timeline;
 
 pub use address::{Address, AddressError};
 pub use batch::{Batch, Section};

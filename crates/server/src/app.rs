@@ -108,7 +108,7 @@ impl Site {
         // Hollow answers an unknown method as it does an unknown path.
         router = router.method_not_allowed_fallback(no_route);
         if exposure != Exposure::Guests {
-            router = router.merge(admin::routes());
+            router = router.merge(admin::routes()).merge(crate::console::routes());
         }
         let router = router.route_layer(middleware::from_fn(note_route)).fallback(no_route);
         Self { router: router.with_state(app.clone()), app, exposure }

@@ -9,6 +9,7 @@ mod auth;
 mod body;
 mod config;
 mod connection;
+mod console;
 mod events;
 mod guest;
 mod hollow;

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod browser;
 mod client;
 mod guest;
 mod issuer;
@@ -15,6 +16,7 @@ mod server;
 pub mod streams;
 pub mod wire;
 
+pub use browser::Browser;
 pub use client::{Client, Reply};
 pub use guest::Guest;
 pub use issuer::Issuer;

@@ -146,14 +146,13 @@ fn row(instance: &Value) -> [String; 7] {
         }
         items.join(",")
     };
-    let phoned_home = text(&instance["status"]["phoned_home_at"]).parse::<jiff::Timestamp>();
     [
         text(&instance["name"]),
         text(&labels["hostname"]),
         list(&instance["addresses"]),
         list(&labels["tags"]),
         text(&instance["status"]["netboot"]),
-        phoned_home.map(|time| format!("{time:.0}")).unwrap_or_default(),
+        table::time(&instance["status"]["phoned_home_at"]),
         text(&instance["id"]),
     ]
 }

@@ -1,9 +1,12 @@
 //! Commands that read and write a running server's records.
 
+mod adopt;
 mod apply;
 mod export;
 mod get;
+mod timeline;
 
+pub use adopt::{Adopt, Unknown};
 pub use apply::{Apply, located};
 use clap::ValueEnum;
 pub use export::Export;
@@ -11,6 +14,7 @@ use firstlight_model::Section;
 pub use get::Get;
 use reqwest::Method;
 use serde::Deserialize;
+pub use timeline::{Events, Explain};
 
 use crate::{client::Connection, table::print_line};
 

@@ -15,6 +15,7 @@ mod metadata_create;
 mod mmds;
 mod profiles;
 mod streams;
+mod timeline;
 mod tokens;
 mod upstream;
 mod watch;

@@ -8,5 +8,6 @@ mod netboot;
 mod agent_guest;
 mod cloud;
 mod cloud_init;
+mod console;
 mod other_guests;
 mod streams;

@@ -1,7 +1,7 @@
 //! One instance at a time.
 
 use axum::{body::Body, response::IntoResponse};
-use firstlight_model::{InstanceForm, InstanceSpec, Key, Record};
+use firstlight_model::{FieldError, InstanceForm, InstanceSpec, Key, Record};
 use firstlight_store::{Applied, Error, Outcome, Precondition};
 use http::{HeaderMap, StatusCode, header, uri::Authority};
 use jiff::Timestamp;
@@ -76,6 +76,30 @@ pub(super) async fn put(mut admin: Admin, body: Body) -> Reply {
     written(&by, &admin.store()?.put(key, spec, precondition(admin.headers())?).await?)
 }
 
+/// Create an instance, refusing a name, MAC or address that another has
+#[utoipa::path(post, path = "/admin/v1/instances", tag = "instances", request_body = InstanceForm, responses(
+    (status = 201, description = "Created", body = InstanceForm, headers(("ETag" = String))),
+    (status = "4XX", description = "Refused", body = Problem),
+))]
+pub(super) async fn create(admin: Admin, body: Body) -> Reply {
+    let by = admin.allow(&[Access::Write]).await?;
+    let spec = InstanceSpec::from_json(&json_body(&admin, body).await?, &admin.app.config.limits)?;
+    let (store, key) = (admin.store()?, spec.key().ok_or_else(|| FieldError::missing("name"))?);
+    let conflict = |problem: String| Refusal::new(StatusCode::CONFLICT, problem);
+    let rehearsed =
+        store.apply(Vec::new(), vec![spec.clone()], true).await.map(|report| report.instances);
+    if let Some(taken) = rehearsed.iter().flatten().flat_map(|applied| &applied.taken).next() {
+        let owner = taken.name.clone().unwrap_or_else(|| taken.id.to_string());
+        return Err(conflict(format!("{} belongs to instance {owner}", taken.claim)));
+    }
+    match store.put(key.clone(), spec, Precondition::Absent).await {
+        Err(Error::PreconditionFailed) => {
+            Err(conflict(format!("there is already an instance {key}")))
+        }
+        applied => written(&by, &applied?),
+    }
+}
+
 /// Change an instance with a JSON merge patch (RFC 7396)
 #[utoipa::path(patch, path = "/admin/v1/instances/{key}", tag = "instances", params(Which, Conditions),
     request_body(content = Object, content_type = "application/merge-patch+json"), responses(
@@ -130,7 +154,7 @@ pub(super) async fn ticket(mut admin: Admin) -> Reply {
     })
 }
 
-async fn existing(admin: &mut Admin) -> Result<std::sync::Arc<Record>, Refusal> {
+pub(super) async fn existing(admin: &mut Admin) -> Result<std::sync::Arc<Record>, Refusal> {
     let key = admin.key().await?;
     Ok(admin.store()?.by_key(&key).await?.ok_or(Error::NotFound(key))?)
 }

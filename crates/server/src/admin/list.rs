@@ -2,8 +2,11 @@
 
 use std::net::IpAddr;
 
-use firstlight_model::{Address, FieldError, InstanceForm, Mac, Record, Status};
+use firstlight_model::{
+    Address, Event, FieldError, InstanceForm, Mac, Record, Status, timeline::Diagnosis,
+};
 use firstlight_store::Filter;
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
@@ -16,6 +19,7 @@ use crate::{
 };
 
 const DEFAULT_LIMIT: usize = 100;
+const EVENTS_IN_A_BOOT: usize = 24;
 const MAX_LIMIT: usize = 1000;
 
 #[derive(Deserialize, IntoParams)]
@@ -37,7 +41,7 @@ struct Query {
     limit: Option<usize>,
     /// The `next` of the page before.
     cursor: Option<Uuid>,
-    /// Leave the documents out.
+    /// Leave the documents out, and say where each last boot stands.
     #[serde(default)]
     brief: bool,
 }
@@ -47,6 +51,8 @@ struct InstancePage<'a> {
     instances: Vec<Entry<'a>>,
     /// The `cursor` of the next page, or null on the last.
     next: Option<Uuid>,
+    /// How many instances there are in all, whatever the filter.
+    stored: usize,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -67,13 +73,15 @@ struct Brief<'a> {
     #[schema(value_type = Vec<String>)]
     macs: &'a [Mac],
     status: Status,
+    last_boot: Diagnosis,
 }
 
 impl<'a> Entry<'a> {
-    fn new(record: &'a Record, is_brief: bool) -> Self {
-        if !is_brief {
-            return Self::Whole(record.into());
-        }
+    /// Brief if it is given the record's events, newest first.
+    fn new(record: &'a Record, events: Option<Vec<Event>>) -> Self {
+        let Some(mut events) = events else { return Self::Whole(record.into()) };
+        events.sort_by_key(|event| (event.at, event.number));
+        let last_boot = Diagnosis::of(&events, Some(record), Timestamp::now());
         let instance = &record.instance;
         let (hostname, tags) = instance.hostname_and_tags();
         let (id, name, status) = (instance.id, instance.name.as_deref(), record.into());
@@ -85,6 +93,7 @@ impl<'a> Entry<'a> {
             addresses: &instance.addresses,
             macs: &instance.macs,
             status,
+            last_boot,
         })
     }
 }
@@ -107,10 +116,16 @@ pub(super) async fn list(admin: Admin) -> Reply {
         .map_err(|error| FieldError::new("mac", error))?;
     let filter = Filter { name, search, tag, address, mac };
     let page = admin.store()?.list(filter, cursor.unwrap_or_default(), limit).await?;
+    let subjects =
+        page.records.iter().filter(|_| brief).map(|record| record.instance.id.to_string());
+    let mut timelines =
+        admin.store()?.timelines(subjects.collect(), EVENTS_IN_A_BOOT).await?.into_iter();
+    let stored = admin.store()?.instance_count();
     let size = page.records.iter().map(|record| record.instance.heap_size()).sum();
     body::aside(size, move || {
-        let instances = page.records.iter().map(|record| Entry::new(record, brief)).collect();
-        reply::json(&InstancePage { instances, next: page.next })
+        let instances =
+            page.records.iter().map(|record| Entry::new(record, timelines.next())).collect();
+        reply::json(&InstancePage { instances, next: page.next, stored })
     })
     .await
 }

@@ -1,9 +1,12 @@
 //! `/admin/v1`, and its OpenAPI description.
 
 mod bulk;
+mod events;
+mod explain;
 mod instances;
 mod list;
 mod profiles;
+mod views;
 
 use std::sync::Arc;
 
@@ -41,6 +44,11 @@ use crate::{
         profiles::read_profile,
         profiles::put_profile,
         profiles::delete_profile,
+        instances::create,
+        views::views,
+        events::list_events,
+        events::list_strangers,
+        explain::explain,
         bulk::apply,
         bulk::export,
     ),
@@ -63,7 +71,11 @@ pub(crate) fn routes() -> Router<Arc<App>> {
     let one =
         get(instances::read).put(instances::put).patch(instances::patch).delete(instances::delete);
     Router::new()
-        .route("/admin/v1/instances", get(list::list))
+        .route("/admin/v1/instances", get(list::list).post(instances::create))
+        .route("/admin/v1/instances/{key}/views", get(views::views))
+        .route("/admin/v1/events", get(events::list_events))
+        .route("/admin/v1/unknown", get(events::list_strangers))
+        .route("/admin/v1/explain/{caller}", get(explain::explain))
         .route("/admin/v1/instances/{key}", one)
         .route("/admin/v1/instances/{key}/ticket", post(instances::ticket))
         .route("/admin/v1/instances/{key}/boot", post(profiles::arm))

@@ -1,0 +1,154 @@
+//! Boot events, and the machines that tried to boot without a record.
+
+use std::{collections::HashMap, net::IpAddr};
+
+use firstlight_model::{Event, FieldError, Mac, Record};
+use firstlight_store::{Error, Store};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::{Admin, Problem};
+use crate::{
+    auth::Access,
+    reply::{self, Refusal, Reply},
+};
+
+const MAX_LIMIT: usize = 1000;
+const DEFAULT_LIMIT: usize = 100;
+const MAX_STRANGERS: usize = 200;
+/// Bounds the reads for an instance with a great many MACs.
+const MAX_EARLIER_SUBJECTS: usize = 16;
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+struct Query {
+    /// Only this instance's, by id or name.
+    instance: Option<String>,
+    /// The `next` of an earlier reply. Without it, the latest events.
+    after: Option<u64>,
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    limit: Option<usize>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct EventPage {
+    /// Oldest first.
+    events: Vec<NamedEvent>,
+    /// Pass it as `after` to follow on.
+    next: u64,
+}
+
+#[derive(Serialize, ToSchema)]
+struct NamedEvent {
+    #[serde(flatten)]
+    event: Event,
+    /// The instance's name.
+    name: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Strangers {
+    /// The most recent first.
+    strangers: Vec<Stranger>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Stranger {
+    #[schema(value_type = Option<String>)]
+    mac: Option<Mac>,
+    #[schema(value_type = Option<String>)]
+    address: Option<IpAddr>,
+    #[schema(value_type = String, format = DateTime)]
+    first_seen: Timestamp,
+    last: Event,
+}
+
+/// An instance's events in order of time, with those from before its MACs were known.
+pub(super) async fn timeline(store: &Store, record: &Record) -> Result<Vec<Event>, Refusal> {
+    let macs = record.instance.macs.iter().take(MAX_EARLIER_SUBJECTS).map(Mac::to_string);
+    timeline_of(store, macs.chain([record.instance.id.to_string()]).collect()).await
+}
+
+/// Replicas store their batches in turn, so the order of storing is not the order of time.
+pub(super) async fn timeline_of(
+    store: &Store,
+    subjects: Vec<String>,
+) -> Result<Vec<Event>, Refusal> {
+    let mut events = store.timelines(subjects, MAX_LIMIT).await?.concat();
+    events.sort_by_key(|event| (event.at, event.number));
+    Ok(events)
+}
+
+/// List boot events
+#[utoipa::path(get, path = "/admin/v1/events", tag = "boots", params(Query), responses(
+    (status = 200, description = "The events", body = EventPage),
+    (status = "4XX", description = "Refused", body = Problem),
+))]
+pub(super) async fn list_events(admin: Admin) -> Reply {
+    admin.allow(&[Access::Read]).await?;
+    let (Query { instance, after, limit }, store) = (admin.query()?, admin.store()?);
+    let limit =
+        Some(limit.unwrap_or(DEFAULT_LIMIT)).filter(|limit| (1..=MAX_LIMIT).contains(limit));
+    let limit =
+        limit.ok_or_else(|| FieldError::new("limit", format!("must be from 1 to {MAX_LIMIT}")))?;
+    let mut found = match instance.as_deref().map(Into::into) {
+        None => store.events(after, limit).await?,
+        Some(key) => {
+            let mut all =
+                timeline(store, &*store.by_key(&key).await?.ok_or(Error::NotFound(key))?).await?;
+            all.sort_by_key(|event| event.number);
+            let start = after.map_or(all.len().saturating_sub(limit), |after| {
+                all.partition_point(|event| event.number <= after)
+            });
+            all.into_iter().skip(start).take(limit).collect()
+        }
+    };
+    let next = found.last().map(|event| event.number).or(after).unwrap_or(0);
+    found.sort_by_key(|event| event.at);
+    let mut events = Vec::with_capacity(found.len());
+    for event in found {
+        let record = match event.instance {
+            Some(id) => store.by_id(id).await?,
+            None => None,
+        };
+        events.push(NamedEvent {
+            event,
+            name: record.and_then(|record| record.instance.name.clone()),
+        });
+    }
+    reply::json(&EventPage { events, next })
+}
+
+/// List machines that have called, and still have no record
+#[utoipa::path(get, path = "/admin/v1/unknown", tag = "boots", responses(
+    (status = 200, description = "The machines", body = Strangers),
+    (status = "4XX", description = "Refused", body = Problem),
+))]
+pub(super) async fn list_strangers(admin: Admin) -> Reply {
+    admin.allow(&[Access::Read]).await?;
+    let store = admin.store()?;
+    let mut by_subject = HashMap::<String, Stranger>::new();
+    for event in store.stranger_events().await? {
+        let (at, address) = (event.at, event.address);
+        let first = Stranger { mac: event.mac, address, first_seen: at, last: event };
+        let stranger = by_subject.entry(first.last.subject()).or_insert(first);
+        (stranger.first_seen, stranger.address) = (at, stranger.address.or(address));
+    }
+    let mut candidates: Vec<_> = by_subject.into_values().collect();
+    candidates.sort_by_key(|stranger| std::cmp::Reverse(stranger.last.at));
+    let mut strangers = Vec::new();
+    for stranger in candidates {
+        let owner = match (stranger.mac, stranger.address) {
+            (Some(mac), _) => store.by_mac(mac).await?,
+            (None, Some(ip)) => store.by_address(ip).await?,
+            (None, None) => continue,
+        };
+        strangers.extend(owner.is_none().then_some(stranger));
+        if strangers.len() == MAX_STRANGERS {
+            break;
+        }
+    }
+    reply::json(&Strangers { strangers })
+}
