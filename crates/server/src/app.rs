@@ -114,6 +114,12 @@ impl Site {
         Self { router: router.with_state(app.clone()), app, exposure }
     }
 
+    /// Only the guest routes. Others go by the caller's address, which on a tap is a mere claim.
+    pub fn without_router(app: Arc<App>) -> Self {
+        let router = Router::new().fallback(|| async { Refusal::no_route() });
+        Self { router, app, exposure: Exposure::Guests }
+    }
+
     pub async fn handle(&self, peer: &Peer, request: Request<Incoming>) -> Response {
         let started = Instant::now();
         let (parts, body) = request.into_parts();

@@ -5,7 +5,10 @@ use std::{
     io::{self, IoSlice},
     net::IpAddr,
     pin::{Pin, pin},
-    sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU8, Ordering::Relaxed},
+    },
     task::{Context, Poll},
     time::Duration,
 };
@@ -19,7 +22,7 @@ use tokio::{
     net::TcpStream,
 };
 
-use crate::app::Site;
+use crate::{app::Site, taps::Owner};
 
 /// Bounds a request's head, and so what an idle caller can make us hold.
 const MAX_BUFFER_SIZE: usize = 64 << 10;
@@ -36,6 +39,8 @@ pub enum Exposure {
 /// The other end of a connection, and what a handler asks of that connection.
 pub(crate) struct Peer {
     pub address: IpAddr,
+    /// Set on a tap. There the address is whatever the guest chose, and counts for nothing.
+    pub tap_owner: Option<Arc<Owner>>,
     /// Zero unless a new limit is waiting to be set.
     hop_limit: AtomicU8,
     has_unread_body: AtomicBool,
@@ -43,7 +48,16 @@ pub(crate) struct Peer {
 
 impl Peer {
     pub fn new(address: IpAddr) -> Self {
-        Self { address: address.to_canonical(), hop_limit: 0.into(), has_unread_body: false.into() }
+        Self {
+            address: address.to_canonical(),
+            tap_owner: None,
+            hop_limit: 0.into(),
+            has_unread_body: false.into(),
+        }
+    }
+
+    pub fn on_tap(address: IpAddr, owner: Arc<Owner>) -> Self {
+        Self { tap_owner: Some(owner), ..Self::new(address) }
     }
 
     /// Holds for the rest of the connection, since a reply may have to be sent again.
@@ -86,28 +100,45 @@ pub(crate) async fn serve(site: &Site, mut io: impl AsyncRead + AsyncWrite + Unp
     }
 }
 
-/// A TCP stream that takes up its peer's hop limit before it writes.
-pub(crate) struct Link<'a> {
-    pub stream: TcpStream,
+/// A TCP stream, of the kernel's or of a tap's.
+pub(crate) trait Transport: AsyncRead + AsyncWrite + Unpin {
+    fn limit_hops(&self, peer: IpAddr, hops: u8) -> io::Result<()>;
+}
+
+impl Transport for TcpStream {
+    fn limit_hops(&self, peer: IpAddr, hops: u8) -> io::Result<()> {
+        match peer {
+            IpAddr::V4(_) => SockRef::from(self).set_ttl_v4(hops.into()),
+            IpAddr::V6(_) => SockRef::from(self).set_unicast_hops_v6(hops.into()),
+        }
+    }
+}
+
+impl Transport for firstlight_tap::Stream {
+    fn limit_hops(&self, _: IpAddr, hops: u8) -> io::Result<()> {
+        self.lower_hop_limit(hops);
+        Ok(())
+    }
+}
+
+/// A stream that takes up its peer's hop limit before it writes.
+pub(crate) struct Link<'a, S> {
+    pub stream: S,
     pub peer: &'a Peer,
 }
 
-impl Link<'_> {
-    fn writer(&mut self) -> io::Result<Pin<&mut TcpStream>> {
-        let hops = self.peer.hop_limit.load(Relaxed).into();
+impl<S: Transport> Link<'_, S> {
+    fn writer(&mut self) -> io::Result<Pin<&mut S>> {
+        let hops = self.peer.hop_limit.load(Relaxed);
         if hops > 0 {
-            let socket = SockRef::from(&self.stream);
-            match self.peer.address {
-                IpAddr::V4(_) => socket.set_ttl_v4(hops)?,
-                IpAddr::V6(_) => socket.set_unicast_hops_v6(hops)?,
-            }
+            self.stream.limit_hops(self.peer.address, hops)?;
             self.peer.limit_hops(0);
         }
         Ok(Pin::new(&mut self.stream))
     }
 }
 
-impl AsyncRead for Link<'_> {
+impl<S: Transport> AsyncRead for Link<'_, S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -117,7 +148,7 @@ impl AsyncRead for Link<'_> {
     }
 }
 
-impl AsyncWrite for Link<'_> {
+impl<S: Transport> AsyncWrite for Link<'_, S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -19,6 +19,8 @@ mod operator;
 pub mod outbound;
 mod records;
 mod reply;
+mod taps;
+mod taps_metrics;
 mod upstream;
 
 pub use app::{App, StartError};

@@ -14,6 +14,9 @@ pub trait Service: Send + Sync {
 
     /// The interface was deleted or renamed. The next one of that name may be another guest's.
     fn interface_gone(&self) {}
+
+    /// A frame was ignored because of [`Listener::macs`]. A guest can cause this at any rate.
+    fn unlisted_mac(&self, _mac: [u8; 6]) {}
 }
 
 #[derive(Clone)]

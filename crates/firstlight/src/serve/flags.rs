@@ -43,6 +43,8 @@ pub struct Flags {
     #[command(flatten)]
     pub guests: GuestFlags,
     #[command(flatten)]
+    pub taps: super::taps::TapFlags,
+    #[command(flatten)]
     pub oidc: OidcFlags,
     #[command(flatten)]
     pub lookup: LookupFlags,

@@ -2,6 +2,7 @@
 
 mod flags;
 mod hollow_flags;
+mod taps;
 
 use std::{io::ErrorKind, net::SocketAddr};
 
@@ -51,7 +52,9 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     if let Some(admins) = admins {
         admins.serve(&app, Exposure::Admin);
     }
-    tracing::info!(%listen, admin_listen, instances, data_dir = %flags.storage.directory().display(), "ready");
+    let node = flags.taps.node();
+    app.serve_taps(&node, flags.taps.tap_hop_limit).await;
+    tracing::info!(%listen, admin_listen, node, instances, data_dir = %flags.storage.directory().display(), "ready");
 
     signalled().await;
     tracing::info!("stopping");

@@ -42,44 +42,57 @@ impl App {
 
 impl Call<'_> {
     pub(super) async fn identify(&self) -> Result<Arc<Record>, Refusal> {
-        let (who, sealed) = match self.ticket {
-            Some(ticket) => {
-                let sealed = self.app.sealer.ticket_subject::<24>(ticket, Timestamp::now());
-                let id =
-                    sealed.and_then(|sealed| sealed.first_chunk().copied().map(Uuid::from_bytes));
-                let refuse = || {
-                    let problem = "the ticket is not valid, or has expired";
-                    self.note(Who::Address(self.peer.address), Some(problem));
-                    Refusal::new(StatusCode::UNAUTHORIZED, problem)
-                };
-                (Who::Id(id.ok_or_else(refuse)?), sealed)
+        let (records, needs) = (&self.app.records, self.route.needs());
+        let (record, reason) = match (self.ticket, &self.peer.tap_owner) {
+            (Some(ticket), _) => {
+                let (id, sealed) = self.open_ticket(ticket)?;
+                let record = records.find(Who::Id(id), needs).await?;
+                (record.filter(|r| subject(r) == sealed), "the ticket's instance was deleted")
             }
-            None => {
-                let address = self.app.config.guests.caller(self.peer.address, &self.parts.headers);
-                (Who::Address(address.ok_or_else(Refusal::not_found)?), None)
+            (None, Some(owner)) => {
+                let record = records.find(Who::Id(owner.id), needs).await?;
+                (record.filter(|r| owner.is_still(&r.instance)), "its tap or its macs have changed")
+            }
+            (None, None) => {
+                let address = self.address().ok_or_else(Refusal::not_found)?;
+                (records.find(Who::Address(address), needs).await?, "no instance has this address")
             }
         };
-        let record = self.app.records.find(who, self.route.needs()).await?;
-        record.filter(|record| sealed.is_none_or(|sealed| sealed == subject(record))).ok_or_else(
-            || {
-                let reason = if sealed.is_some() {
-                    "the ticket's instance was deleted"
-                } else {
-                    "no instance has this address"
-                };
-                self.note(
-                    Who::Address(
-                        self.app
-                            .config
-                            .guests
-                            .caller(self.peer.address, &self.parts.headers)
-                            .unwrap_or(self.peer.address),
-                    ),
-                    Some(reason),
-                );
-                Refusal::not_found()
-            },
-        )
+        record.ok_or_else(|| {
+            self.note_stranger(reason);
+            Refusal::not_found()
+        })
+    }
+
+    fn open_ticket(&self, ticket: &str) -> Result<(Uuid, Subject), Refusal> {
+        let sealed: Option<Subject> = self.app.sealer.ticket_subject(ticket, Timestamp::now());
+        let opened = sealed.and_then(|s| Some((Uuid::from_bytes(*s.first_chunk()?), s)));
+        opened.ok_or_else(|| {
+            let problem = "the ticket is not valid, or has expired";
+            self.note_stranger(problem);
+            Refusal::new(StatusCode::UNAUTHORIZED, problem)
+        })
+    }
+
+    fn note_stranger(&self, reason: &str) {
+        let who = match &self.peer.tap_owner {
+            Some(owner) => Who::Id(owner.id),
+            None => Who::Address(self.address().unwrap_or(self.peer.address)),
+        };
+        self.note(who, Some(reason));
+    }
+
+    /// The caller's address, which a trusted proxy may give.
+    pub(super) fn address(&self) -> Option<IpAddr> {
+        if !self.is_from_trusted_proxy() {
+            return Some(self.peer.address);
+        }
+        self.app.config.guests.caller(self.peer.address, &self.parts.headers)
+    }
+
+    /// A guest on a tap can take any address, a proxy's too.
+    pub(super) fn is_from_trusted_proxy(&self) -> bool {
+        self.peer.tap_owner.is_none() && self.app.config.guests.trusts(self.peer.address)
     }
 
     /// A proxy or a fetch-any-URL bug inside a guest must not reach what needs a special header.
@@ -87,7 +100,7 @@ impl Call<'_> {
         let is_relayed = [FORWARDED_FOR, REAL_IP, header::FORWARDED]
             .iter()
             .any(|name| self.parts.headers.contains_key(name));
-        if is_relayed && !self.app.config.guests.trusts(self.peer.address) {
+        if is_relayed && !self.is_from_trusted_proxy() {
             let problem = "forwarded by a proxy that is not in --trusted-proxies";
             return Err(Refusal::new(StatusCode::FORBIDDEN, problem));
         }

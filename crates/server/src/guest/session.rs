@@ -30,7 +30,7 @@ impl Call<'_> {
         response.headers_mut().insert(TTL, seconds.into());
         let guests = &self.app.config.guests;
         // A proxy makes a connection of its own, so a limit here would guard nothing.
-        if let Some(hops) = guests.token_hop_limit.filter(|_| !guests.trusts(self.peer.address)) {
+        if let Some(hops) = guests.token_hop_limit.filter(|_| !self.is_from_trusted_proxy()) {
             self.peer.limit_hops(hops);
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }

@@ -28,7 +28,7 @@ impl Call<'_> {
             self.app.events.note(Event {
                 refused: refusal.is_some(),
                 instance: if let Who::Id(id) = who { Some(id) } else { None },
-                address: self.app.config.guests.caller(self.peer.address, &self.parts.headers),
+                address: self.address(),
                 ..Event::new(Timestamp::now(), step, refusal.unwrap_or(self.route.label()))
             });
         }

@@ -146,6 +146,7 @@ impl Connection {
         now: Duration,
     ) -> Option<Duration> {
         let mut shared = self.shared.lock();
+        device.hop_limit = device.hop_limit.min(shared.hop_limit);
         // Nobody will read it, and the guest cannot close until we have taken it.
         while shared.stream_dropped && shared.socket().can_recv() {
             _ = shared.socket().recv(|data| (data.len(), ()));

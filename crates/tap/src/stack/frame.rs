@@ -38,6 +38,7 @@ pub enum Ignored {
     BadEthernet,
     Malformed,
     Unusual,
+    Unlisted(EthernetAddress),
 }
 
 impl From<smoltcp::wire::Error> for Ignored {
@@ -55,7 +56,7 @@ pub fn parse<'a>(
     let frame = EthernetFrame::new_checked(frame).map_err(|_| Ignored::BadEthernet)?;
     let mac = frame.src_addr();
     if !macs.is_empty() && !macs.contains(&mac.0) {
-        return Err(Ignored::Unusual);
+        return Err(Ignored::Unlisted(mac));
     }
     match frame.ethertype() {
         EthernetProtocol::Arp => parse_arp(frame.payload(), mac, ours),

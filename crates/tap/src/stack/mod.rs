@@ -81,6 +81,10 @@ impl Stack {
             Err(Ignored::BadEthernet) => counters.rx_bad_eth.add(1),
             Err(Ignored::Malformed) => counters.rx_accepted_err.add(1),
             Err(Ignored::Unusual) => counters.rx_accepted_unusual.add(1),
+            Err(Ignored::Unlisted(mac)) => {
+                counters.rx_accepted_unusual.add(1);
+                self.listener.service.unlisted_mac(mac.0);
+            }
         }
     }
 
@@ -105,10 +109,11 @@ impl Stack {
 
     /// Sends what is due, and returns how long it is until more will be.
     pub fn send(&mut self, now: Duration, send: Sink<'_>) -> Option<Duration> {
-        let mut device = self.device(OUR_MAC, None, send);
+        let (mtu, hop_limit) = (self.mtu, self.listener.hop_limit.get());
         let mut soonest = None;
         self.connections.retain_mut(|connection| {
-            device.mac = connection.peer.mac;
+            let mac = connection.peer.mac;
+            let mut device = Device { inbound: None, mac, mtu, hop_limit, send };
             let delay = connection.send(&mut self.interface, &mut device, now);
             // The task gets to read what came with the end.
             if connection.has_ended() && !connection.wants_polling() {

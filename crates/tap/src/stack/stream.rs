@@ -24,13 +24,14 @@ pub struct Shared {
     /// The guest spoke last, so the silence is ours.
     pub reply_owed: bool,
     pub stream_dropped: bool,
+    pub hop_limit: u8,
 }
 
 impl Shared {
     pub fn new(socket: Socket<'static>) -> Self {
         let mut sockets = SocketSet::new(Vec::with_capacity(1));
         let handle = sockets.add(socket);
-        Self { sockets, handle, reply_owed: false, stream_dropped: false }
+        Self { sockets, handle, reply_owed: false, stream_dropped: false, hop_limit: u8::MAX }
     }
 
     pub fn socket(&mut self) -> &mut Socket<'static> {
@@ -49,6 +50,11 @@ impl Stream {
     /// What the guest claims. It identifies nobody.
     pub fn peer_addr(&self) -> SocketAddrV4 {
         self.peer
+    }
+
+    /// For the rest of the connection. It never raises the listener's limit.
+    pub fn lower_hop_limit(&self, hops: u8) {
+        self.shared.lock().hop_limit = hops;
     }
 }
 

@@ -3,7 +3,7 @@
 use firstlight_testkit::{Mmds, Netns, eventually, sealed, sh};
 use serde_json::json;
 
-use super::{ADDRESS, JSON, bridge, elsewhere, filters, one_vm, token, v2};
+use super::{ADDRESS, JSON, bridge, container_in, elsewhere, filters, one_vm, token, v2};
 
 /// The other machine answers at the metadata address exactly while the VM is unknown.
 fn nothing_leaks_from(guest: &Netns) {
@@ -59,12 +59,8 @@ fn a_routed_guest_keeps_its_network_and_leaks_nothing() {
 #[test]
 fn a_container_in_the_guest_needs_a_higher_hop_limit() {
     sealed(|| {
-        let ((mmds, guest), container) = (one_vm(json!({}), json!("data")), Netns::new("inner"));
-        sh("ip link set inner netns tap0");
-        guest.sh("echo 1 >/proc/sys/net/ipv4/ip_forward
-                  ip address add 10.0.0.1/24 dev inner; ip link set inner up");
-        container.sh("ip address flush dev eth0; ip address add 10.0.0.2/24 dev eth0
-                      ip route replace default via 10.0.0.1");
+        let (mmds, guest) = one_vm(json!({}), json!("data"));
+        let container = container_in(&guest);
         container.hears_nothing_from(ADDRESS);
         mmds.configure("default", json!({"hop_limit": 2}));
         assert_eq!(container.curl("/", "").text(), "data");

@@ -5,6 +5,7 @@ mod clients;
 mod guest_api;
 mod host_api;
 mod isolation;
+mod serve;
 mod watch;
 
 use firstlight_testkit::{Mmds, Netns, Process, eventually, sh};
@@ -37,6 +38,17 @@ fn start_request(mmds: &Mmds, guest: &Netns, path: &str) -> Process {
     let curl = Process::start(&mut guest.command(&format!("exec {}", Netns::curl_line(path))));
     eventually("the request", || (mmds.counter("default", "rx_no_token") > before).then_some(()));
     curl
+}
+
+/// A container behind the router in the guest of `tap0`.
+fn container_in(guest: &Netns) -> Netns {
+    let container = Netns::new("inner");
+    sh("ip link set inner netns tap0");
+    guest.sh("echo 1 >/proc/sys/net/ipv4/ip_forward
+              ip address add 10.0.0.1/24 dev inner; ip link set inner up");
+    container.sh("ip address flush dev eth0; ip address add 10.0.0.2/24 dev eth0
+                  ip route replace default via 10.0.0.1");
+    container
 }
 
 fn filters(device: &str) -> usize {
