@@ -1,6 +1,11 @@
 //! Serves the guest routes on the tap of each instance that lives on this node.
 
-use std::{net::Ipv4Addr, num::NonZeroU8, sync::Arc, time::Duration, time::Instant};
+use std::{
+    net::Ipv4Addr,
+    num::NonZeroU8,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use firstlight_model::{Event, Instance, Mac, Step, Tap};
 use firstlight_store::Store;
@@ -130,7 +135,6 @@ impl Node {
             });
             let attachment = Attachment { address: METADATA_ADDRESS, listener };
             if let Err(cause) = taps.attach(&name, attachment).await {
-                tracing::warn!(id = %owner.id, "{cause}");
                 guest.note_refusal(None, cause.to_string());
             }
             self.owners.insert(name, owner);
@@ -168,6 +172,7 @@ struct TapGuest {
 
 impl TapGuest {
     fn note_refusal(&self, mac: Option<Mac>, reason: String) {
+        tracing::warn!(id = %self.owner.id, "{reason}");
         let event = Event::new(Timestamp::now(), Step::Metadata, reason);
         let instance = Some(self.owner.id);
         self.site.app.events.note(Event { refused: true, instance, mac, ..event });

@@ -77,5 +77,7 @@ impl Netns {
     pub fn hears_nothing_from(&self, address: &str) {
         let script = format!("curl -q -s --connect-timeout 0.5 http://{address}/ || echo $?");
         assert_eq!(self.sh(&script), "28\n", "{address} answered");
+        // An ARP query left pending would fail a later connection when it expires.
+        self.sh("ip neighbour flush all");
     }
 }

@@ -20,7 +20,7 @@ fn nothing_leaks_from(guest: &Netns) {
     {
         stop(&mut mmds);
         guest.hears_nothing_from(ADDRESS);
-        guest.sh("ip neighbour flush all");
+        // Once with the MAC that it has learnt, and once asking for one.
         guest.hears_nothing_from(ADDRESS);
         assert_eq!(guest.curl("http://192.0.2.9/", "").text(), "elsewhere");
         mmds.restart();

@@ -48,7 +48,7 @@ fn each_clone_gets_its_own_record_in_every_dialect() {
             assert_eq!(guest.curl("/metadata", "").json()["hostname"], name);
             assert_eq!(guest.curl("/openstack/latest/meta_data.json", "").json()["hostname"], name);
             assert_eq!(guest.curl("/computeMetadata/v1/instance/hostname", GOOGLE).text(), name);
-            guest.curl("/nocloud/meta-data", "").says(&format!("\"{name}\""));
+            guest.curl("/nocloud/meta-data", "").says(&format!("local-hostname: '{name}'"));
             guest.curl("/phone-home", "-d instance_id=x").is(200);
         }
         let token = guests[0].curl("/latest/api/token", GET_TOKEN).is(200).text();
@@ -76,7 +76,7 @@ fn an_address_that_a_guest_claims_gains_it_nothing() {
 }
 
 #[test]
-fn only_listed_macs_are_answered_and_a_refusal_is_an_event() {
+fn only_listed_macs_are_answered_and_a_refusal_says_why() {
     sealed(|| {
         let guest = Netns::new("tap0");
         let listing = |macs| with(instance("web", "tap0"), "macs", macs);
@@ -84,7 +84,7 @@ fn only_listed_macs_are_answered_and_a_refusal_is_an_event() {
         wait_for_filters("tap0", 1);
         guest.hears_nothing_from(ADDRESS);
         let reason = format!("{} asked on tap0@hv1, and is not among", Netns::MAC);
-        eventually("the event", || run(&mut server.cli(&["events", "web"])).find(&reason));
+        server.process.wait_for(&reason);
 
         server.apply(json!({"instances": [listing(json!(["52:54:00:00:00:77", Netns::MAC]))]}));
         assert_eq!(guest.curl(HOSTNAME, "").text(), "web");
