@@ -1,7 +1,9 @@
-//! A real VM, and AWS's SDK.
+//! A real VM, AWS's SDK and our own agent.
 
-use firstlight_testkit::{Guest, Mmds, Netns, eventually, qemu, run, sealed, sh};
-use serde_json::json;
+use std::{fs, process::Command};
+
+use firstlight_testkit::{Guest, Mmds, Netns, Process, binary, eventually, qemu, run, sealed, sh};
+use serde_json::{Value, json};
 
 use super::{bridge, elsewhere, v2};
 
@@ -50,5 +52,33 @@ c = s.get_session().get_credentials(); print(c.method, *c.get_frozen_credentials
             "iam-role key-id secret session\n"
         );
         assert_eq!(mmds.counter("web", "rx_no_token"), 0);
+    });
+}
+
+#[test]
+fn the_agent_sees_a_rotation_and_outlasts_a_restart() {
+    sealed(|| {
+        let (mut mmds, guest) = (Mmds::start(&["--state-dir", "/run/state"]), Netns::new("tap0"));
+        let store = |secret| json!({"hostname": "web", "credentials": {"secret-key": secret}});
+        let has_written = |secret| {
+            let written = || fs::read_to_string("/run/config/metadata").ok()?.parse().ok();
+            eventually(secret, || written().filter(|seen: &Value| *seen == store(secret)));
+        };
+        mmds.attach("web", "tap0", v2());
+        mmds.put("/vms/web/mmds", store("first"));
+        // With this interval, only a long poll brings a change in time.
+        let mut agent = Command::new(binary("firstlight-agent"));
+        agent.args(["mmds", "--watch", "--interval=1h", "--probe-timeout=60", "--no-hostname"]);
+        let _agent = Process::start(&mut guest.enter(&agent));
+        has_written("first");
+        for secret in ["second", "third"] {
+            mmds.patch("/vms/web/mmds", json!({"credentials": {"secret-key": secret}}));
+            has_written(secret);
+        }
+
+        mmds.process.terminate();
+        mmds.restart();
+        mmds.put("/vms/web/mmds", store("fourth"));
+        has_written("fourth");
     });
 }
