@@ -18,7 +18,8 @@ DATA=$(jq -nc '{key: "", latest: {"meta-data":
 add_guest() {
   ip netns add "$1"
   ip link add name "$1" up type veth peer name eth0 netns "$1"
-  inside "$1" sysctl -qw net.ipv6.conf.default.disable_ipv6=1 net.ipv4.tcp_max_tw_buckets=0
+  # Without TIME-WAIT, so that the client never has to search for a free port.
+  inside "$1" sh -c 'cd /proc/sys/net; echo 0 >ipv4/tcp_max_tw_buckets; echo 1 >ipv6/conf/default/disable_ipv6'
   printf '%s\n' 'address add 192.0.2.2/24 dev eth0' 'link set eth0 up' 'route add default dev eth0' |
     ip -netns "$1" -batch -
 }
