@@ -29,7 +29,7 @@ fn sessions(address: &str) -> io::Result<()> {
     let started = Instant::now();
     for _ in 0..SESSIONS {
         let token = token(address)?;
-        read_body(&get(address, "/latest/meta-data/ami-id", &token)?)?;
+        read_reply(&get(address, "/latest/meta-data/ami-id", &token)?)?;
     }
     println!("{}", (started.elapsed() / SESSIONS).as_micros());
     Ok(())
@@ -38,18 +38,21 @@ fn sessions(address: &str) -> io::Result<()> {
 fn watches(address: &str, socket: &str) -> io::Result<()> {
     let (token, mut api) = (token(address)?, UnixStream::connect(socket)?);
     let mut times = Vec::new();
+    let (mut head, _) = read_reply(&get(address, "/key", &token)?)?;
     for change in 0..CHANGES {
-        let watcher = get(address, "/key?wait_for_change=true&timeout_sec=5", &token)?;
+        let etag = header(&head, "ETag: ").unwrap_or_default();
+        let watcher = get(address, &format!("/key?wait_for_change=true&last_etag={etag}"), &token)?;
         // Long enough for the service to have gone to sleep.
         thread::sleep(Duration::from_millis(5));
         let patch = format!(r#"{{"key":"{change}"}}"#);
-        let head = format!("PATCH /mmds HTTP/1.1\r\nContent-Length: {}\r\n\r\n", patch.len());
+        let call = format!("PATCH /mmds HTTP/1.1\r\nContent-Length: {}\r\n\r\n", patch.len());
         let started = Instant::now();
-        api.write_all((head + &patch).as_bytes())?;
-        let heard = read_body(&watcher)?;
+        api.write_all((call + &patch).as_bytes())?;
+        let heard;
+        (head, heard) = read_reply(&watcher)?;
         times.push(started.elapsed().as_micros());
         assert_eq!(heard, change.to_string());
-        read_body(&api)?;
+        read_reply(&api)?;
     }
     times.sort_unstable();
     println!("{} {} {}", times[CHANGES / 2], times[CHANGES * 99 / 100], times[CHANGES - 1]);
@@ -57,7 +60,8 @@ fn watches(address: &str, socket: &str) -> io::Result<()> {
 }
 
 fn token(address: &str) -> io::Result<String> {
-    read_body(&send(address, "PUT /latest/api/token", "X-metadata-token-ttl-seconds: 600")?)
+    let ttl = "X-metadata-token-ttl-seconds: 600";
+    Ok(read_reply(&send(address, "PUT /latest/api/token", ttl)?)?.1)
 }
 
 fn get(address: &str, path: &str, token: &str) -> io::Result<TcpStream> {
@@ -71,14 +75,18 @@ fn send(address: &str, request: &str, header: &str) -> io::Result<TcpStream> {
     Ok(stream)
 }
 
-/// Fails unless the reply is a success.
-fn read_body(stream: impl Read) -> io::Result<String> {
+/// The head and the body. Fails unless the reply is a success.
+fn read_reply(stream: impl Read) -> io::Result<(String, String)> {
     let mut reader = BufReader::new(stream);
     let mut head = String::new();
     while !head.ends_with("\r\n\r\n") && reader.read_line(&mut head)? > 0 {}
     if !head.starts_with("HTTP/1.1 20") {
         return Err(io::Error::other(head));
     }
-    let length = head.lines().find_map(|line| line.strip_prefix("Content-Length: ")?.parse().ok());
-    io::read_to_string(reader.take(length.unwrap_or(0)))
+    let length = header(&head, "Content-Length: ").and_then(|length| length.parse().ok());
+    Ok((head, io::read_to_string(reader.take(length.unwrap_or(0)))?))
+}
+
+fn header<'a>(head: &'a str, prefix: &str) -> Option<&'a str> {
+    head.lines().find_map(|line| line.strip_prefix(prefix))
 }

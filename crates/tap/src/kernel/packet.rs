@@ -10,13 +10,12 @@ use std::{
 };
 
 use libc::{c_int, sockaddr_ll, socklen_t};
-use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
+use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 use tokio::io::{Interest, unix::AsyncFd};
 
 use super::bpf;
 
 const ALL_PROTOCOLS: u16 = 3;
-const WHOLE_FRAME: u32 = u32::MAX;
 
 /// Holds the socket until it is dropped.
 pub struct PacketSocket(Option<Socket>);
@@ -25,11 +24,7 @@ impl PacketSocket {
     pub fn open(index: i32, address: Ipv4Addr) -> io::Result<Self> {
         // With no protocol it receives nothing until it is bound, so no other VM's frame slips in.
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-        let filter: Vec<_> = bpf::program(address, WHOLE_FRAME, 0)
-            .iter()
-            .map(|i| SockFilter::new(i.code, i.skip_if_true, i.skip_if_false, i.operand))
-            .collect();
-        socket.attach_filter(&filter)?;
+        bpf::attach(&socket, &bpf::frames_for(address, bpf::KEEP, bpf::DISCARD))?;
         ignore_outgoing(&socket)?;
         socket.bind(&link_address(index)?)?;
         Ok(Self(Some(socket)))

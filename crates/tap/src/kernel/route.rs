@@ -5,6 +5,7 @@ use std::{io, net::Ipv4Addr};
 use libc::{RTM_DELLINK, RTM_DELQDISC, RTM_DELTFILTER, RTM_GETLINK, RTM_NEWLINK, TCA_KIND};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
+use socket2::SockRef;
 use tokio::io::{Interest, unix::AsyncFd};
 
 use super::{
@@ -83,7 +84,7 @@ impl Route {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
             _ => {}
         }
-        let program = bpf::program(address, DROP, TRY_NEXT_FILTER);
+        let program = bpf::frames_for(address, DROP, TRY_NEXT_FILTER);
         let length = u16::try_from(program.len()).map_err(io::Error::other)?;
         let code: Vec<u8> = program.into_iter().flat_map(bpf::Instruction::to_bytes).collect();
         let options = [
@@ -138,6 +139,9 @@ impl Events {
     pub fn open() -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
+        // Setting every filter again after an overflow must not cause the next overflow.
+        let wanted = [RTM_NEWLINK, RTM_DELLINK, RTM_DELQDISC, RTM_DELTFILTER];
+        bpf::attach(&SockRef::from(&socket), &bpf::netlink_types(&wanted))?;
         socket.add_membership(libc::RTNLGRP_LINK)?;
         socket.add_membership(libc::RTNLGRP_TC)?;
         socket.set_non_blocking(true)?;

@@ -98,10 +98,15 @@ fn an_interface_is_followed_by_name() {
 }
 
 #[test]
-fn changes_that_overflow_the_event_queue_are_not_missed() {
+fn an_overflow_of_the_event_queue_loses_no_change_and_does_not_repeat() {
     sealed(|| {
         let (mmds, guest) = one_vm(v2(), json!("data"));
         let old_token = token(&guest, 600);
+        // More than the queue has room to tell of.
+        sh("for n in {1..400}; do echo tuntap add many$n mode tap; done | ip -batch -");
+        let nic = |n| json!({"iface_id": format!("eth{n}"), "host_dev_name": format!("many{n}")});
+        let nics: Vec<_> = (1..=400).map(nic).collect();
+        mmds.put("/vms/many/vm/config", json!({"network-interfaces": nics, "mmds-config": null}));
         let index = sh("ip -oneline link show tap0 | cut -d: -f1");
         let signal = |name| sh(&format!("kill -{name} {}", mmds.process.id()));
         signal("STOP");
@@ -115,6 +120,11 @@ fn changes_that_overflow_the_event_queue_are_not_missed() {
         guest.sh("ip link set eth0 up; ip address add 192.0.2.2/24 dev eth0
                   ip route add default dev eth0");
         signal("CONT");
+        let threads = format!("cat /proc/{}/task/*/status || true", mmds.process.id());
+        let wakeups = format!("{{ {threads}; }} | grep ctxt_switches");
+        eventually("the service's sleep", || {
+            (sh(&wakeups) == sh(&format!("sleep 1; {wakeups}"))).then_some(())
+        });
         guest.curl("/", &old_token).is(401);
         assert_eq!(filters("tap0"), 1);
     });
