@@ -14,6 +14,7 @@ mod route;
 mod template;
 pub mod token;
 mod tree;
+pub mod vendordata;
 
 use std::net::IpAddr;
 

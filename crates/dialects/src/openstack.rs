@@ -1,13 +1,12 @@
 //! OpenStack's metadata, the same at every version.
 
-use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
 use serde_json::{Value, json};
 
-use crate::{Page, Settings, Tree, facts::Facts, network::network_data, tree::Directory};
-
-/// The longest line that MIME allows in base64, in bytes before encoding.
-const MIME_LINE: usize = 57;
+use crate::{
+    Page, Settings, Tree, facts::Facts, network::network_data, tree::Directory,
+    vendordata::base64_part,
+};
 
 pub(crate) fn tree(facts: &Facts<'_>, settings: &Settings) -> Tree {
     let named =
@@ -39,8 +38,5 @@ fn as_text(bytes: &Bytes) -> String {
     if let Ok(text) = str::from_utf8(bytes) {
         return text.to_owned();
     }
-    let kind = if bytes.starts_with(b"\x1f\x8b") { "application/gzip" } else { "text/plain" };
-    let lines: String =
-        bytes.chunks(MIME_LINE).map(|line| BASE64_STANDARD.encode(line) + "\n").collect();
-    format!("MIME-Version: 1.0\nContent-Type: {kind}\nContent-Transfer-Encoding: base64\n\n{lines}")
+    format!("MIME-Version: 1.0\n{}", base64_part(bytes))
 }

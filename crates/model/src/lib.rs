@@ -5,6 +5,7 @@
 mod address;
 mod batch;
 mod boot;
+pub mod cmdline;
 mod error;
 mod event;
 mod fields;

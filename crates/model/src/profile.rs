@@ -2,10 +2,12 @@
 
 use serde::Serialize;
 use serde_json::Value;
+use url::Url;
 use utoipa::ToSchema;
 
 use crate::{
     FieldError, ImageQuery,
+    cmdline::CmdlineTemplate,
     fields::{Fields, line},
 };
 
@@ -34,6 +36,11 @@ impl Profile {
     /// Reads a profile from outside.
     pub fn from_json(value: &Value) -> Result<Self, FieldError> {
         let profile = Self::from_stored(value)?;
+        CmdlineTemplate::check(&profile.cmdline)?;
+        profile.kernel.iter().try_for_each(|kernel| check_location("kernel", kernel))?;
+        for (position, initrd) in profile.initrd.iter().enumerate() {
+            check_location(&format!("initrd[{position}]"), initrd)?;
+        }
         match (&profile.kernel, &profile.image) {
             (None, None) => Err(FieldError::new("", "needs a `kernel` or an `image`")),
             (_, Some(_)) if profile.kernel.is_some() || !profile.initrd.is_empty() => {
@@ -60,4 +67,17 @@ impl Profile {
             cmdline: fields.text("cmdline")?.unwrap_or_default(),
         })
     }
+}
+
+/// A URL may hold a password, so no message repeats it.
+fn check_location(field: &str, location: &str) -> Result<(), FieldError> {
+    let problem = match location.contains("://").then(|| Url::parse(location)) {
+        _ if location.contains("{{") => "only `cmdline` is a template".to_owned(),
+        Some(Err(error)) => format!("not a valid URL: {error}"),
+        Some(Ok(url)) if !matches!(url.scheme(), "http" | "https" | "file") => {
+            format!("the scheme `{}` is not supported; use http, https or a path", url.scheme())
+        }
+        _ => return Ok(()),
+    };
+    Err(FieldError::new(field, problem))
 }

@@ -17,13 +17,11 @@ pub type Verdict<'a, T> = BoxFuture<'a, Result<T, Refusal>>;
 
 /// Decides what machines boot. Calls run concurrently, so a slow answer holds up only its machine.
 pub trait Booter: Send + Sync + 'static {
-    /// What the machine boots. Asked when it fetches its script.
-    fn plan(&self, query: Query) -> Verdict<'_, Arc<Plan>>;
+    /// What the machine boots. Asked when it fetches its script, from `host`: our name and port.
+    fn plan<'a>(&'a self, query: Query, host: &'a str) -> Verdict<'a, Arc<Plan>>;
 
-    /// Whether the machine may go on. Asked at every other stage.
-    fn admit(&self, query: Query) -> Verdict<'_, ()> {
-        Box::pin(async move { self.plan(query).await.map(drop) })
-    }
+    /// Whether the machine may go on. Asked at every other stage but [`Stage::File`].
+    fn admit(&self, query: Query) -> Verdict<'_, ()>;
 
     /// The address reserved for `mac`, whether or not it may netboot. `link` is an address on the
     /// machine's segment: its relay's, its own, or else ours.
@@ -52,9 +50,13 @@ pub enum Stage {
     /// The iPXE binary, by TFTP or HTTP.
     Loader,
     Script,
-    File,
+    Kernel,
+    Initrd,
     /// iPXE has every file, and is about to start the kernel.
     Booting,
+    /// A file that the cmdline names. The booted system fetches it, perhaps after its netboot has
+    /// been turned off.
+    File,
 }
 
 impl fmt::Display for Stage {
@@ -64,6 +66,8 @@ impl fmt::Display for Stage {
             Self::BootServer => "pxe",
             Self::Loader => "loader",
             Self::Script => "script",
+            Self::Kernel => "kernel",
+            Self::Initrd => "initrd",
             Self::File => "file",
             Self::Booting => "booting",
         })

@@ -1,7 +1,6 @@
 //! Kernel command lines: text and proxied files, checked so that iPXE passes them on whole.
-//!
-//! iPXE has no quoting. It splits a line at white space and acts on some of the words, so a line
-//! that holds such a word is refused. `${name}` is left for iPXE to expand.
+
+use firstlight_model::cmdline::{IpxeError, check_characters, check_words};
 
 use crate::BootFile;
 
@@ -17,14 +16,8 @@ pub struct Cmdline {
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CmdlineError {
-    #[error("it holds a line break or another control character; write it on one line")]
-    Control,
-    #[error("iPXE would take the lone `{0}` as an operator; join it to a word or leave it out")]
-    Operator(String),
-    #[error("iPXE would drop everything from the word that starts with `#`")]
-    Comment,
-    #[error("iPXE would take the final `\\` as a line continuation")]
-    Continuation,
+    #[error(transparent)]
+    Ipxe(#[from] IpxeError),
     #[error("{0:?} cannot be the name of a kernel parameter")]
     Name(String),
     #[error("the quotes in the value of `{0}` would split it, or join it to the next parameter")]
@@ -122,25 +115,15 @@ impl Cmdline {
     }
 
     fn push_text(&mut self, text: &str) -> Result<(), CmdlineError> {
-        if text.contains(|c: char| c.is_control() && c != '\t') {
-            return Err(CmdlineError::Control);
-        }
+        check_characters(text)?;
         self.text.push_str(text);
         Ok(())
     }
 
     fn checked(self) -> Result<Self, CmdlineError> {
-        match self.text.split_ascii_whitespace().find(|word| ends_ipxe_command(word)) {
-            Some(word) if word.starts_with('#') => Err(CmdlineError::Comment),
-            Some(word) => Err(CmdlineError::Operator(word.to_owned())),
-            None if self.text.ends_with('\\') => Err(CmdlineError::Continuation),
-            None => Ok(self),
-        }
+        check_words(&self.text)?;
+        Ok(self)
     }
-}
-
-pub(crate) fn ends_ipxe_command(word: &str) -> bool {
-    matches!(word, ";" | "||" | "&&") || word.starts_with('#')
 }
 
 /// Linux has no escapes: each `"` turns quoting on or off (`next_arg` in `lib/cmdline.c`).
@@ -199,13 +182,13 @@ pub(crate) mod tests {
     #[test]
     fn what_ipxe_would_act_on_is_refused() {
         for (template, error) in [
-            ("a ; shell", CmdlineError::Operator(";".into())),
-            ("a\t||\tshell", CmdlineError::Operator("||".into())),
-            ("&& shell", CmdlineError::Operator("&&".into())),
-            ("a #b", CmdlineError::Comment),
-            ("a\nshell", CmdlineError::Control),
-            ("a\0b", CmdlineError::Control),
-            ("a\\", CmdlineError::Continuation),
+            ("a ; shell", IpxeError::Operator(";".into()).into()),
+            ("a\t||\tshell", IpxeError::Operator("||".into()).into()),
+            ("&& shell", IpxeError::Operator("&&".into()).into()),
+            ("a #b", IpxeError::Comment.into()),
+            ("a\nshell", IpxeError::Control.into()),
+            ("a\0b", IpxeError::Control.into()),
+            ("a\\", IpxeError::Continuation.into()),
             (r#"{{ URL "x" }}"#, CmdlineError::Template("ID")),
             (r#"{{ ID "x" "#, CmdlineError::Template("ID")),
         ] {

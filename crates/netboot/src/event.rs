@@ -10,7 +10,7 @@ use std::{
 use firstlight_model::Mac;
 use tracing::field::display;
 
-use crate::{Firmware, Refusal, Role, Source, Stage};
+use crate::{Firmware, Refusal, Source, Stage};
 
 /// Called on the request path, so it must not block.
 pub trait Observer: Send + Sync + 'static {
@@ -33,7 +33,7 @@ pub enum Step<'a> {
     Leased(Ipv4Addr),
     SentLoader(Firmware),
     SentScript,
-    SendingFile(Role, &'a Source),
+    SendingFile(&'a Source),
     Booting,
 }
 
@@ -44,7 +44,7 @@ impl fmt::Display for Step<'_> {
             Self::Leased(address) => write!(out, "leased {address}"),
             Self::SentLoader(firmware) => write!(out, "sent iPXE for {firmware}"),
             Self::SentScript => out.write_str("sent the boot script"),
-            Self::SendingFile(role, source) => write!(out, "sending {} {source}", role.name()),
+            Self::SendingFile(source) => write!(out, "sending {source}"),
             Self::Booting => out.write_str("starting the kernel"),
         }
     }
@@ -64,9 +64,16 @@ impl Default for Log {
 
 impl Observer for Log {
     fn observe(&self, event: &Event<'_>) {
+        self.write(event);
+    }
+}
+
+impl Log {
+    /// False for a repeat, which is left out.
+    pub fn write(&self, event: &Event<'_>) -> bool {
         let (key, now) = (self.hasher.hash_one(event), Instant::now());
         if self.written.get(&key).is_some_and(|then| now - then < Duration::from_secs(1)) {
-            return;
+            return false;
         }
         self.written.insert(key, now);
         let (mac, stage, from) = (event.mac, event.stage, event.caller.map(display));
@@ -74,5 +81,6 @@ impl Observer for Log {
             Ok(step) => tracing::info!(%mac, %stage, from, "{step}"),
             Err(reason) => tracing::warn!(%mac, %stage, from, "refused: {reason}"),
         }
+        true
     }
 }

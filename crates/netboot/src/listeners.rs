@@ -31,6 +31,13 @@ pub enum Scope {
     Address(Ipv4Addr),
 }
 
+impl Scope {
+    /// This host's addresses in the scope, each with the prefix length of its subnet.
+    pub fn addresses(&self) -> Result<Vec<Ipv4Net>, ListenError> {
+        Ok(addresses_in(self)?.into_iter().map(|(_, address)| address).collect())
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DhcpMode {
     /// Another server leases addresses; we say only what to boot.
@@ -51,7 +58,6 @@ pub enum ListenError {
 
 pub struct Listeners {
     options: ListenOptions,
-    subnets: Vec<Ipv4Net>,
     dhcp: Socket,
     boot_server: Socket,
     tftp: Socket,
@@ -92,14 +98,8 @@ impl Listeners {
             dhcp: dhcp?,
             boot_server: unicast("PXE", dhcp::BOOT_SERVER_PORT, "; stop the other PXE server")?,
             tftp: unicast("TFTP", tftp::PORT, "; stop the other TFTP server")?,
-            subnets: addresses.iter().map(|(_, address)| address.trunc()).collect(),
             options,
         })
-    }
-
-    /// The networks that the chosen interfaces are on.
-    pub fn subnets(&self) -> &[Ipv4Net] {
-        &self.subnets
     }
 
     /// Answers until it is dropped.

@@ -4,7 +4,7 @@ use std::{fmt, path::PathBuf};
 
 use url::Url;
 
-use crate::Cmdline;
+use crate::{Cmdline, Stage};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Plan {
@@ -58,6 +58,14 @@ impl Role {
             Self::Kernel => "kernel",
             Self::Initrd => "initrd",
             Self::Other => "file",
+        }
+    }
+
+    pub(crate) fn stage(self) -> Stage {
+        match self {
+            Self::Kernel => Stage::Kernel,
+            Self::Initrd => Stage::Initrd,
+            Self::Other => Stage::File,
         }
     }
 }

@@ -2,9 +2,9 @@
 
 use std::fmt::Write;
 
-use firstlight_model::Mac;
+use firstlight_model::{Mac, cmdline::ends_ipxe_command};
 
-use crate::{BootFile, Linux, Role, cmdline::ends_ipxe_command};
+use crate::{BootFile, Linux, Role};
 
 /// A setting that does not exist. iPXE looks for operators, comments and continuations first and
 /// expands settings after, so this hides one from it and then vanishes.

@@ -35,7 +35,7 @@ pub enum SealError {
     #[error("this file URL was altered, or was made by another server or before a restart")]
     Forged,
     #[error("this file URL has expired (--url-lifetime)")]
-    Expired(Mac),
+    Expired(Grant),
 }
 
 impl Sealer {
@@ -66,7 +66,7 @@ impl Sealer {
         let mut data = URL_SAFE_NO_PAD.decode(name).map_err(|_| SealError::Forged)?;
         let data = self.key.open_in_place(nonce(), Aad::from(CONTEXT), &mut data).ok();
         let (expiry, grant, file) = data.and_then(|data| read(data)).ok_or(SealError::Forged)?;
-        if seconds(now) > expiry { Err(SealError::Expired(grant.mac)) } else { Ok((grant, file)) }
+        if seconds(now) > expiry { Err(SealError::Expired(grant)) } else { Ok((grant, file)) }
     }
 }
 
@@ -121,7 +121,7 @@ mod tests {
         let sealer = Sealer::new(&[7; 32], HOUR);
         assert!(sealer.open(&name, NOW + HOUR).is_ok());
         let late = NOW + HOUR + Duration::from_secs(1);
-        assert_eq!(sealer.open(&name, late), Err(SealError::Expired(GRANT.mac)));
+        assert_eq!(sealer.open(&name, late), Err(SealError::Expired(GRANT)));
     }
 
     proptest! {

@@ -20,7 +20,7 @@ pub struct Netboot {
 }
 
 impl Netboot {
-    pub(crate) fn report(&self, query: Query, outcome: Result<Step<'_>, &Refusal>) {
+    pub fn report(&self, query: Query, outcome: Result<Step<'_>, &Refusal>) {
         let Query { mac, stage, caller, .. } = query;
         self.observer.observe(&Event { mac, stage, caller, outcome });
     }

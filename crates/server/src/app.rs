@@ -1,6 +1,10 @@
 //! The state that all requests share, and the first fork that each one takes.
 
-use std::{borrow::Cow, sync::Arc, time::Instant};
+use std::{
+    borrow::Cow,
+    sync::{Arc, OnceLock},
+    time::Instant,
+};
 
 use axum::{
     Router,
@@ -28,6 +32,7 @@ use crate::{
     guest::{self, Views},
     hollow,
     metrics::{Exchange, Metrics},
+    netboot::{self, Boots},
     operator,
     records::Records,
     reply::Refusal,
@@ -40,6 +45,7 @@ pub struct App {
     pub(crate) views: Views,
     pub(crate) sealer: Sealer,
     pub(crate) auth: Auth,
+    pub(crate) boots: OnceLock<Boots>,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) watchers: Semaphore,
     pub(crate) stopping: CancellationToken,
@@ -56,6 +62,8 @@ pub enum StartError {
     Metrics(#[from] prometheus::Error),
     #[error(transparent)]
     Client(#[from] reqwest::Error),
+    #[error(transparent)]
+    FileCache(#[from] firstlight_netboot::CacheError),
 }
 
 /// The routes of one listener.
@@ -81,6 +89,7 @@ impl App {
             views: Views::new(config.guests.view_cache_size),
             sealer: Sealer::new(&key)?,
             auth: Auth::new(&config).await?,
+            boots: OnceLock::new(),
             metrics,
             watchers: Semaphore::new(config.http.watchers.min(Semaphore::MAX_PERMITS)),
             stopping: CancellationToken::new(),
@@ -109,6 +118,7 @@ impl Site {
         router = router.method_not_allowed_fallback(no_route);
         if exposure != Exposure::Guests {
             router = router.merge(admin::routes()).merge(crate::console::routes());
+            router = router.merge(netboot::routes());
         }
         let router = router.route_layer(middleware::from_fn(note_route)).fallback(no_route);
         Self { router: router.with_state(app.clone()), app, exposure }
@@ -131,6 +141,11 @@ impl Site {
             Some(route) => {
                 let call = guest::Call { app: &self.app, peer, parts: &parts, ticket, route };
                 (call.answer().await, Cow::Borrowed(route.label()))
+            }
+            None if self.exposure != Exposure::Admin
+                && parts.uri.path().starts_with(firstlight_netboot::ROUTE_PREFIX) =>
+            {
+                (Box::pin(self.app.netboot_route(&parts, peer)).await, Cow::Borrowed("/_/*"))
             }
             None => Box::pin(self.route(parts.clone(), body, peer)).await,
         };

@@ -6,13 +6,14 @@ use std::{
     net::IpAddr,
     pin::{Pin, pin},
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicBool, AtomicU8, Ordering::Relaxed},
     },
     task::{Context, Poll},
     time::Duration,
 };
 
+use firstlight_netboot::{Sendfile, SendfileStream};
 use futures_util::FutureExt;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -44,6 +45,8 @@ pub(crate) struct Peer {
     /// Zero unless a new limit is waiting to be set.
     hop_limit: AtomicU8,
     has_unread_body: AtomicBool,
+    /// Set if the connection is plain TCP.
+    pub sendfile: OnceLock<Sendfile>,
 }
 
 impl Peer {
@@ -53,6 +56,7 @@ impl Peer {
             tap_owner: None,
             hop_limit: 0.into(),
             has_unread_body: false.into(),
+            sendfile: OnceLock::new(),
         }
     }
 
@@ -114,6 +118,12 @@ impl Transport for TcpStream {
     }
 }
 
+impl Transport for SendfileStream {
+    fn limit_hops(&self, peer: IpAddr, hops: u8) -> io::Result<()> {
+        self.as_ref().limit_hops(peer, hops)
+    }
+}
+
 impl Transport for firstlight_tap::Stream {
     fn limit_hops(&self, _: IpAddr, hops: u8) -> io::Result<()> {
         self.lower_hop_limit(hops);
@@ -125,6 +135,15 @@ impl Transport for firstlight_tap::Stream {
 pub(crate) struct Link<'a, S> {
     pub stream: S,
     pub peer: &'a Peer,
+}
+
+impl<'a> Link<'a, SendfileStream> {
+    /// For HTTP with nothing between it and the socket, so that files are sent without a copy.
+    pub fn plain(stream: TcpStream, peer: &'a Peer) -> Self {
+        let (stream, sendfile) = SendfileStream::new(stream);
+        peer.sendfile.get_or_init(|| sendfile);
+        Self { stream, peer }
+    }
 }
 
 impl<S: Transport> Link<'_, S> {

@@ -75,7 +75,7 @@ impl Listener {
             match self.socket.accept().await {
                 Ok((stream, address)) => match gate.admit(Peer::new(address.ip())) {
                     Ok(pass) => drop(gate.site.app.connections.spawn(async move {
-                        let link = Link { stream, peer: &pass.peer };
+                        let link = Link::plain(stream, &pass.peer);
                         connection::serve(&pass.gate.site, link, &pass.peer).await;
                     })),
                     Err(refusal) => {

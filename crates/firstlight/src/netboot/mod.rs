@@ -21,7 +21,8 @@ use tempfile::TempDir;
 use tokio::signal::unix::{SignalKind, signal};
 use url::Url;
 
-use self::flags::{SharedFlags, StandaloneFlags};
+pub use self::flags::SharedFlags;
+use self::flags::StandaloneFlags;
 use crate::{config::values::duration, serve::descriptors_for_connections};
 
 #[derive(Args)]

@@ -45,6 +45,8 @@ pub struct Flags {
     #[command(flatten)]
     pub taps: super::taps::TapFlags,
     #[command(flatten)]
+    pub netboot: super::netboot::NetbootFlags,
+    #[command(flatten)]
     pub oidc: OidcFlags,
     #[command(flatten)]
     pub lookup: LookupFlags,
@@ -124,7 +126,7 @@ pub struct LimitFlags {
 
 /// As Hollow reads a proxy: host bits are dropped.
 #[derive(Clone)]
-struct Network(Address);
+pub struct Network(pub Address);
 
 impl std::str::FromStr for Network {
     type Err = firstlight_model::AddressError;

@@ -2,6 +2,7 @@
 
 mod flags;
 mod hollow_flags;
+mod netboot;
 mod taps;
 
 use std::{io::ErrorKind, net::SocketAddr};
@@ -28,6 +29,11 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     let (_lock, admin_token) = claim_directory(&flags)?;
     let guests = bind(flags.listen, "--listen")?;
     let admins = flags.admin_listen.map(|address| bind(address, "--admin-listen")).transpose()?;
+    let netboot = flags.netboot.config(
+        guests.address(),
+        &flags.storage.directory(),
+        flags.lookup.db_enabled,
+    )?;
     let (record_cache_size, view_cache_size) = flags.limits.cache_sizes();
     let store = open_store(&flags, record_cache_size, manifest).await?;
     let instances = store.as_ref().map(Store::instance_count);
@@ -41,6 +47,7 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
         access_log: flags.access_log,
     };
     let app = App::new(config, store).await?;
+    app.start_netboot(netboot).await?;
 
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

@@ -13,6 +13,7 @@ mod hollow;
 mod limits;
 mod metadata_create;
 mod mmds;
+mod netboot;
 mod profiles;
 mod streams;
 mod timeline;

@@ -79,13 +79,13 @@ impl ApiBooter {
 
 impl Booter for ApiBooter {
     /// Always a fresh answer, so a remembered yes never installs a machine twice.
-    fn plan(&self, query: Query) -> Verdict<'_, Arc<Plan>> {
+    fn plan(&self, query: Query, _: &str) -> Verdict<'_, Arc<Plan>> {
         Box::pin(self.ask(query.mac))
     }
 
     fn admit(&self, Query { mac, stage, .. }: Query) -> Verdict<'_, ()> {
         let memory = match stage {
-            Stage::File | Stage::Booting => DOWNLOAD_MEMORY,
+            Stage::Kernel | Stage::Initrd | Stage::Booting => DOWNLOAD_MEMORY,
             _ => FIRMWARE_MEMORY,
         };
         let remembered = self.api.admitted.get(&mac).is_some_and(|then| then.elapsed() < memory);

@@ -1,6 +1,6 @@
 //! Reads the JSON with which a Pixiecore API server answers.
 
-use firstlight_model::text;
+use firstlight_model::{json::member_ignoring_case as field, text};
 use serde_json::{Map, Value};
 use url::Url;
 
@@ -43,12 +43,6 @@ pub fn parse(body: &[u8], base: &Url) -> Result<Plan, ReplyError> {
         cmdline: cmdline(field(&reply, "cmdline"), base)?,
         message: string("message")?.to_owned(),
     }))
-}
-
-/// As Go reads a struct: the case of a key does not count, and `null` is no value.
-fn field<'a>(reply: &'a Map<String, Value>, key: &str) -> Option<&'a Value> {
-    let in_any_case = || reply.iter().find(|(name, _)| name.eq_ignore_ascii_case(key));
-    reply.get(key).or_else(|| Some(in_any_case()?.1)).filter(|value| !value.is_null())
 }
 
 fn wrong_type(field: &str, wanted: &'static str) -> ReplyError {

@@ -46,7 +46,11 @@ impl StaticBooter {
 }
 
 impl Booter for StaticBooter {
-    fn plan(&self, _: Query) -> Verdict<'_, Arc<Plan>> {
+    fn plan(&self, _: Query, _: &str) -> Verdict<'_, Arc<Plan>> {
         Box::pin(future::ready(Ok(Arc::clone(&self.0))))
+    }
+
+    fn admit(&self, _: Query) -> Verdict<'_, ()> {
+        Box::pin(future::ready(Ok(())))
     }
 }

@@ -42,6 +42,15 @@ impl LocalFiles {
         Ok(files)
     }
 
+    /// Takes a relative path from the first root that has it.
+    pub fn locate(&self, path: &Path) -> PathBuf {
+        if path.is_absolute() {
+            return path.to_owned();
+        }
+        let places = || self.0.roots.iter().map(|root| root.join(path));
+        places().find(|place| place.exists()).or(places().next()).unwrap_or(path.to_owned())
+    }
+
     /// Whether `path` could be served now.
     pub fn check(&self, path: &Path) -> Result<(), FileError> {
         self.open_allowed(path).map(drop)

@@ -68,12 +68,19 @@ impl Netboot {
         answer.unwrap_or_else(|Failure(status, why)| reply(status, TEXT, whole(format!("{why}\n"))))
     }
 
+    /// The path and query under which [`Self::respond`] serves `file` to that machine.
+    pub fn file_path(&self, mac: Mac, role: Role, file: &BootFile) -> String {
+        let mut path = format!("{ROUTE_PREFIX}file?name=");
+        self.sealer.seal(&mut path, Grant { mac, role }, file, SystemTime::now());
+        path
+    }
+
     async fn script(&self, request: &Parts, caller: IpAddr) -> Answer {
         let (mac, host) = (mac(request)?, host(request)?);
         let arch = Arch::parse(&parameter(request, "arch")?)
             .ok_or_else(|| bad_request("`arch` must be 0, 1, 2, i386, x86_64 or arm64"))?;
         let query = Query { mac, arch: Some(arch), stage: Stage::Script, caller: Some(caller) };
-        let plan = self.booter.plan(query).await;
+        let plan = self.booter.plan(query, host).await;
         self.report(query, plan.as_ref().map(|_| Step::SentScript));
         let script = match &*plan.map_err(|_| REFUSED)? {
             Plan::Script(script) => script.clone(),
@@ -101,24 +108,33 @@ impl Netboot {
     }
 
     async fn file(&self, request: &Parts, caller: IpAddr, sendfile: Option<&Sendfile>) -> Answer {
-        let query = |mac| Query { mac, arch: None, stage: Stage::File, caller: Some(caller) };
+        let query = |Grant { mac, role }| Query {
+            mac,
+            arch: None,
+            stage: role.stage(),
+            caller: Some(caller),
+        };
         let claimed = mac(request).ok();
         let opened = self.sealer.open(&parameter(request, "name")?, SystemTime::now());
-        let (Grant { mac, role }, file) = opened.map_err(|error| {
-            let known = if let SealError::Expired(mac) = error { Some(mac) } else { claimed };
-            known.into_iter().for_each(|mac| self.report(query(mac), Err(&Refusal::new(&error))));
+        let (grant, file) = opened.map_err(|error| {
+            let known = match error {
+                SealError::Expired(grant) => Some(grant),
+                SealError::Forged => claimed.map(|mac| Grant { mac, role: Role::Other }),
+            };
+            known.into_iter().for_each(|it| self.report(query(it), Err(&Refusal::new(&error))));
             Failure(StatusCode::FORBIDDEN, error.to_string().into())
         })?;
-        if let Some(other) = claimed.filter(|claimed| *claimed != mac) {
-            self.report(query(other), Err(&Refusal::new(format!("this file URL is for {mac}"))));
+        if let Some(mac) = claimed.filter(|claimed| *claimed != grant.mac) {
+            let refusal = Refusal::new(format!("this file URL is for {}", grant.mac));
+            self.report(query(Grant { mac, ..grant }), Err(&refusal));
             return Err(REFUSED);
         }
-        // The booted system fetches the other files, perhaps after its netboot has been turned off.
-        if role != Role::Other {
-            self.admit(query(mac)).await.map_err(|_| REFUSED)?;
+        let query = query(grant);
+        if query.stage != Stage::File {
+            self.admit(query).await.map_err(|_| REFUSED)?;
         }
         let response = self.open(request, &file, sendfile).await.map_err(|error| {
-            self.report(query(mac), Err(&Refusal::new(&error)));
+            self.report(query, Err(&Refusal::new(&error)));
             let status = match error {
                 FileError::Outside(_) => StatusCode::FORBIDDEN,
                 FileError::Unreadable(..) => StatusCode::NOT_FOUND,
@@ -127,7 +143,7 @@ impl Netboot {
             Failure(status, "the file cannot be served; the server's log says why".into())
         })?;
         if request.method == Method::GET {
-            self.report(query(mac), Ok(Step::SendingFile(role, &file.source)));
+            self.report(query, Ok(Step::SendingFile(&file.source)));
         }
         Ok(response)
     }

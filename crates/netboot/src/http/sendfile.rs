@@ -82,6 +82,12 @@ impl SendfileStream {
     }
 }
 
+impl AsRef<TcpStream> for SendfileStream {
+    fn as_ref(&self) -> &TcpStream {
+        &self.stream
+    }
+}
+
 fn is_stand_in(slice: &[u8]) -> bool {
     LazyLock::get(&STAND_IN).is_some_and(|block| block.as_ptr_range().contains(&slice.as_ptr()))
 }

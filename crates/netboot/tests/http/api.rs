@@ -123,7 +123,7 @@ async fn a_slow_answer_holds_up_no_other_machine_and_serves_its_later_stages() {
         tokio::task::spawn_blocking(move || gate.wait()).await.unwrap()
     });
     assert!(slow.iter().all(Result::is_ok));
-    for stage in [Stage::BootServer, Stage::Loader, Stage::File, Stage::Booting] {
+    for stage in [Stage::BootServer, Stage::Loader, Stage::Kernel, Stage::Booting] {
         booter.admit(query(MAC, stage)).await.unwrap();
     }
     assert_eq!(api.requests().len(), 2);

@@ -41,7 +41,11 @@ impl Observer for Events {
 struct Files(Vec<BootFile>);
 
 impl Booter for Files {
-    fn plan(&self, _: Query) -> Verdict<'_, Arc<Plan>> {
+    fn admit(&self, _: Query) -> Verdict<'_, ()> {
+        Box::pin(async { Ok(()) })
+    }
+
+    fn plan(&self, _: Query, _: &str) -> Verdict<'_, Arc<Plan>> {
         let (kernel, initrds) = (self.0[0].clone(), self.0[1..].to_vec());
         let linux = Linux { kernel, initrds, cmdline: Cmdline::default(), message: String::new() };
         Box::pin(async { Ok(Arc::new(Plan::Linux(linux))) })

@@ -231,7 +231,7 @@ async fn only_sealed_urls_are_fetched_and_their_secrets_go_only_upstream() {
     assert_eq!(upstream.requests().len(), 0);
     let failure = server.get(&urls[0]).await.text().await.unwrap();
     assert!(upstream.requests()[0].contains("authorization: basic b3bzomh1bnrlcji="));
-    let reason = format!("{MAC} file: refused: cannot fetch {}/k: answered 401", upstream.url);
+    let reason = format!("{MAC} kernel: refused: cannot fetch {}/k: answered 401", upstream.url);
     assert!(server.events().contains(&reason), "{}", server.events());
     assert!(!(failure + &server.events() + &urls[0]).contains("hunter2"));
 }

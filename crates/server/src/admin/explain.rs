@@ -147,16 +147,3 @@ fn metadata(app: &App, record: Option<&Record>) -> String {
         userdata.as_deref().unwrap_or("no userdata")
     )
 }
-
-impl App {
-    async fn explain_netboot(&self, mac: Mac) -> String {
-        let record = match &self.records.store {
-            Some(store) => store.by_mac(mac).await.ok().flatten(),
-            None => None,
-        };
-        match record.as_deref().and_then(Record::netboot_profile) {
-            Some(profile) => format!("The profile {profile}."),
-            None => "No answer, so it boots from its disk.".to_owned(),
-        }
-    }
-}

@@ -5,7 +5,7 @@ mod jwt;
 use std::sync::Arc;
 
 use aws_lc_rs::digest::{Digest, SHA256, digest};
-use firstlight_model::Kind;
+use firstlight_model::{Kind, decode_base64};
 use http::{HeaderMap, StatusCode, header};
 
 use crate::{Config, reply::Refusal};
@@ -72,6 +72,23 @@ impl Auth {
         }
     }
 
+    /// Like [`Self::allow`] for a whole record, but the admin token may also be the password of
+    /// basic authentication. Browsers replay that, so it is only for a route that changes nothing.
+    pub async fn allow_basic(
+        &self,
+        headers: &HeaderMap,
+        accesses: &[Access],
+    ) -> Result<String, Refusal> {
+        if bearer(headers).is_ok() {
+            return self.allow(headers, accesses, &Kind::ALL).await;
+        }
+        if basic_password(headers).is_some_and(|password| self.is_admin_token(&password)) {
+            return Ok(ADMIN.to_owned());
+        }
+        let problem = "give the admin token as the password, as in http://admin:TOKEN@host/";
+        Err(unauthorized(problem).header(header::WWW_AUTHENTICATE, "Basic realm=\"firstlight\""))
+    }
+
     pub fn is_admin_token(&self, token: &[u8]) -> bool {
         digest(&SHA256, token).as_ref() == self.admin_token.as_ref()
     }
@@ -86,6 +103,12 @@ fn bearer(headers: &HeaderMap) -> Result<&str, Refusal> {
         value.ok_or_else(|| refuse("missing"))?.to_str().ok().and_then(|text| text.split_once(' '));
     let token = words.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     token.map(|(_, token)| token.trim()).ok_or_else(|| refuse("invalid"))
+}
+
+fn basic_password(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let (scheme, encoded) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    let pair = decode_base64(encoded.trim()).filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    pair.splitn(2, |byte| *byte == b':').nth(1).map(Vec::from)
 }
 
 fn unauthorized(message: &str) -> Refusal {

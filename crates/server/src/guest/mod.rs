@@ -50,7 +50,7 @@ impl Call<'_> {
         let page = match self.route {
             Route::Document(kind) => self.app.document(&*self.admit().await?, kind),
             Route::Page(dialect, path) => {
-                let tree = self.app.tree(&*self.admit().await?, dialect);
+                let tree = self.app.tree(&*self.phoning_home(self.admit().await?, path)?, dialect);
                 match tree.get(path) {
                     None if tree.is_broken_at(path) => {
                         return Err(Refusal::failed("Invalid metadata for instance"));

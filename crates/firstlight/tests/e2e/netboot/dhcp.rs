@@ -147,7 +147,7 @@ fn a_mac_that_may_not_boot_is_refused_at_every_stage() {
         for (stage, target) in [
             ("loader", "/_/loader/MAC/2/ipxe.efi"),
             ("script", "/_/ipxe?arch=1&mac=MAC"),
-            ("file", &format!("/_/file?name={name}&mac=MAC")),
+            ("kernel", &format!("/_/file?name={name}&mac=MAC")),
             ("booting", "/_/booting?mac=MAC"),
         ] {
             http.get(&target.replace("MAC", &mac(1))).is(200);

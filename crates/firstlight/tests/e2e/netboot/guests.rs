@@ -15,7 +15,7 @@ use super::{
 };
 
 /// Makes a NIC with `mac(1)` on the lab's bridge.
-pub fn nic(options: &str) -> String {
+fn nic(options: &str) -> String {
     sh("ip link show tap0 || ip tuntap add tap0 mode tap; ip link set tap0 master br0 up");
     format!(
         "-netdev tap,id=lab,ifname=tap0,script=no,downscript=no \
@@ -24,7 +24,7 @@ pub fn nic(options: &str) -> String {
     )
 }
 
-pub fn power_on(args: &str) -> Guest {
+fn power_on(args: &str) -> Guest {
     Guest::start(&args.split_whitespace().collect::<Vec<_>>())
 }
 
@@ -64,7 +64,7 @@ fn boot_uefi(linux: &Linux, args: &str) -> Vec<String> {
 fn uefi_pxe_loads_stock_ipxe_once_and_boots() {
     let linux = Linux::fetch();
     lab(|| {
-        let expected = ["dhcp", "pxe", "loader", "dhcp", "script", "file", "booting"];
+        let expected = ["dhcp", "pxe", "loader", "dhcp", "script", "kernel", "initrd", "booting"];
         assert_eq!(boot_uefi(&linux, ""), expected);
     });
 }
@@ -74,7 +74,7 @@ fn uefi_http_boot_needs_no_tftp() {
     let linux = Linux::fetch();
     lab(|| {
         let stages = boot_uefi(&linux, "-fw_cfg name=opt/org.tianocore/IPv4PXESupport,string=n");
-        assert_eq!(stages, ["dhcp", "loader", "dhcp", "script", "file", "booting"]);
+        assert_eq!(stages, ["dhcp", "loader", "dhcp", "script", "kernel", "initrd", "booting"]);
     });
 }
 

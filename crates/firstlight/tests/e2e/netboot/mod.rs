@@ -3,6 +3,7 @@
 mod command;
 mod dhcp;
 mod guests;
+mod inventory;
 mod lab;
 mod tftp;
 mod wire;

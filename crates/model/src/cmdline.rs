@@ -1,0 +1,267 @@
+//! Kernel command lines: what iPXE can pass on whole, and the template that a profile holds.
+
+use std::collections::HashSet;
+
+use minijinja::{
+    Environment, ErrorKind, UndefinedBehavior, Value,
+    value::{Serde, ValueKind},
+};
+
+use crate::{FieldError, Instance, Mac, closest, json::Portable};
+
+/// What a template can say of an instance, by these names or as `instance.NAME`.
+const INSTANCE_VARIABLES: [&str; 7] =
+    ["id", "name", "hostname", "address", "addresses", "macs", "metadata"];
+const OTHER_VARIABLES: [&str; 3] = ["instance", "mac", METADATA_URL];
+const METADATA_URL: &str = "metadata_url";
+
+const FIELD: &str = "cmdline";
+
+/// Ends a template that loops without bound.
+const MAX_INSTRUCTIONS: u64 = 50_000;
+
+/// iPXE has no quoting. It splits a line at white space, and acts on some of the words.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum IpxeError {
+    #[error("it holds a line break or another control character; write it on one line")]
+    Control,
+    #[error("iPXE would take the lone `{0}` as an operator; join it to a word or leave it out")]
+    Operator(String),
+    #[error("iPXE would drop everything from the word that starts with `#`")]
+    Comment,
+    #[error("iPXE would take the final `\\` as a line continuation")]
+    Continuation,
+}
+
+pub fn ends_ipxe_command(word: &str) -> bool {
+    matches!(word, ";" | "||" | "&&") || word.starts_with('#')
+}
+
+pub fn check_characters(text: &str) -> Result<(), IpxeError> {
+    if text.contains(|c: char| c.is_control() && c != '\t') {
+        Err(IpxeError::Control)
+    } else {
+        Ok(())
+    }
+}
+
+/// `${name}` passes, and is left for iPXE to expand.
+pub fn check_words(line: &str) -> Result<(), IpxeError> {
+    match line.split_ascii_whitespace().find(|word| ends_ipxe_command(word)) {
+        Some(word) if word.starts_with('#') => Err(IpxeError::Comment),
+        Some(word) => Err(IpxeError::Operator(word.to_owned())),
+        None if line.ends_with('\\') => Err(IpxeError::Continuation),
+        None => Ok(()),
+    }
+}
+
+/// A profile's cmdline, in Jinja's language. It may span lines, which are joined by a space.
+pub struct CmdlineTemplate {
+    environment: Environment<'static>,
+    variables: HashSet<String>,
+}
+
+impl CmdlineTemplate {
+    pub fn new(source: &str) -> Result<Self, FieldError> {
+        let mut environment = Environment::new();
+        environment.set_fuel(Some(MAX_INSTRUCTIONS));
+        environment.set_undefined_behavior(UndefinedBehavior::Chainable);
+        environment.set_formatter(|out, _, value| Ok(out.write_str(&as_word(value)?)?));
+        environment
+            .add_template_owned(FIELD, source.to_owned())
+            .map_err(|e| explain(&e, source))?;
+        let template = environment.get_template(FIELD).map_err(|e| explain(&e, source))?;
+        let mut variables = template.undeclared_variables(false);
+        environment.globals().for_each(|(function, _)| _ = variables.remove(function));
+        let known = || INSTANCE_VARIABLES.into_iter().chain(OTHER_VARIABLES);
+        if let Some(unknown) = variables.iter().filter(|used| !known().any(|it| it == *used)).min()
+        {
+            let hint = closest(unknown, known()).map_or_else(
+                || format!("the variables are {}", known().collect::<Vec<_>>().join(", ")),
+                |meant| format!("did you mean `{meant}`?"),
+            );
+            return Err(FieldError::new(FIELD, format!("`{unknown}` is not known; {hint}")));
+        }
+        Ok(Self { environment, variables })
+    }
+
+    /// Refuses a template whose own text would fail for every machine.
+    pub fn check(source: &str) -> Result<(), FieldError> {
+        let mut template = Self::new(source)?;
+        template.environment.set_formatter(|out, _, _| Ok(out.write_str("value")?));
+        // A filter may well fail for want of an instance, which says nothing about the template.
+        template.text(Value::UNDEFINED).map_or(Ok(()), |text| one_line(&text).map(drop))
+    }
+
+    pub fn has_metadata_url(&self) -> bool {
+        self.variables.contains(METADATA_URL)
+    }
+
+    /// Whether the line tells anything from the instance's record.
+    pub fn is_personal(&self) -> bool {
+        self.variables.iter().any(|variable| variable != "mac")
+    }
+
+    /// `instance` is `None` for a machine that has no record.
+    pub fn render(
+        &self,
+        instance: Option<&Instance>,
+        mac: Mac,
+        metadata_url: &str,
+    ) -> Result<String, FieldError> {
+        let member = |name| instance.map_or(Value::UNDEFINED, |instance| member(instance, name));
+        let context = self.variables.iter().map(|name| {
+            let value = match name.as_str() {
+                METADATA_URL => metadata_url.into(),
+                "mac" => mac.to_string().into(),
+                "instance" => Value::from_pairs(INSTANCE_VARIABLES.map(|it| (it, member(it)))),
+                name => member(name),
+            };
+            (name.as_str(), value)
+        });
+        one_line(&self.text(Value::from_pairs(context))?)
+    }
+
+    fn text(&self, context: Value) -> Result<String, FieldError> {
+        let template = self.environment.get_template(FIELD).map_err(|error| explain(&error, ""))?;
+        template.render(context).map_err(|error| explain(&error, template.source()))
+    }
+}
+
+fn member(instance: &Instance, name: &str) -> Value {
+    let mut addresses = instance.addresses.iter();
+    let text = match name {
+        "addresses" => return addresses.map(ToString::to_string).collect(),
+        "macs" => return instance.macs.iter().map(ToString::to_string).collect(),
+        "metadata" => {
+            let document = instance.metadata.as_ref().map(|text| text.to_value());
+            return document.map_or(Value::UNDEFINED, |document| Serde(Portable(&document)).into());
+        }
+        "id" => Some(instance.id.to_string()),
+        "name" => instance.name.clone(),
+        "hostname" => instance.hostname_and_tags().0.or_else(|| instance.name.clone()),
+        "address" => addresses.find_map(|address| address.single()).map(|ip| ip.to_string()),
+        _ => None,
+    };
+    text.map_or(Value::UNDEFINED, Value::from)
+}
+
+/// A value from a record must not add a kernel parameter, or be expanded by iPXE or Pixiecore.
+fn as_word(value: &Value) -> Result<String, minijinja::Error> {
+    let refuse = |why| Err(minijinja::Error::new(ErrorKind::InvalidOperation, why));
+    let text = match value.kind() {
+        ValueKind::Undefined | ValueKind::None => {
+            return refuse("this machine has no such value; give it one, or add `| default(…)`");
+        }
+        ValueKind::Bool => value.is_true().to_string(),
+        ValueKind::String | ValueKind::Number => value.to_string(),
+        _ => return refuse("the value is a list or a mapping; pick a member, or add `| join(…)`"),
+    };
+    let is_plain = !text.contains(|c: char| c.is_whitespace() || matches!(c, '"' | '{'));
+    if is_plain || value.is_safe() {
+        return Ok(text);
+    }
+    refuse("the value holds white space, `\"` or `{`; add `| safe` if that is meant")
+}
+
+fn one_line(text: &str) -> Result<String, FieldError> {
+    let line = text.split_ascii_whitespace().collect::<Vec<_>>().join(" ");
+    let checked = check_characters(&line).and_then(|()| check_words(&line));
+    checked.map(|()| line).map_err(|error| FieldError::new(FIELD, error))
+}
+
+/// Quotes the `{{ … }}` at fault, and never a value.
+fn explain(error: &minijinja::Error, source: &str) -> FieldError {
+    let action = error.range().and_then(|range| {
+        let start = source.get(..range.start)?.rfind("{{")?;
+        let length = source[start..].find("}}")? + 2;
+        (start + length > range.start).then(|| format!("{}: ", &source[start..start + length]))
+    });
+    let problem = error.detail().map_or_else(|| error.kind().to_string(), str::to_owned);
+    FieldError::new(FIELD, action.unwrap_or_default() + &problem)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+    use crate::JsonText;
+
+    const MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
+
+    fn render(source: &str, metadata: serde_json::Value) -> Result<String, String> {
+        let instance = Instance {
+            name: Some("web".into()),
+            addresses: vec!["10.0.0.0/24".parse().unwrap(), "10.1.0.7".parse().unwrap()],
+            metadata: Some(JsonText::new(&metadata)),
+            ..Instance::default()
+        };
+        let template = CmdlineTemplate::new(source).unwrap();
+        template.render(Some(&instance), MAC, "http://h/t/x").map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_template_reads_the_record() {
+        let metadata = json!({"disk": {"gb": 20}, "on": true, "tags": ["a", "b"], "more": "x y=1"});
+        for (source, line) in [
+            ("ds=nocloud;s={{ metadata_url }}/ ip=${ip}", "ds=nocloud;s=http://h/t/x/ ip=${ip}"),
+            ("{{ name }} {{ instance.name }} {{ hostname }}", "web web web"),
+            (
+                "{{ mac }} {{ address }} {{ addresses[0] }}",
+                "02:00:00:00:00:01 10.1.0.7 10.0.0.0/24",
+            ),
+            (
+                "{{ metadata.disk.gb }} {{ metadata.on }} {{ metadata.tags | join(',') }}",
+                "20 true a,b",
+            ),
+            (
+                "a\r\n{% if metadata.no.such %}b{% endif %}\n  {{ metadata.x | default(1) }}\n",
+                "a 1",
+            ),
+            ("{{ metadata.more | safe }}", "x y=1"),
+        ] {
+            assert_eq!(CmdlineTemplate::check(source), Ok(()));
+            assert_eq!(render(source, metadata.clone()).as_deref(), Ok(line));
+        }
+    }
+
+    #[test]
+    fn a_template_that_cannot_work_is_refused_at_once() {
+        for (source, message) in [
+            ("{{ metadata_uri }}", "`metadata_uri` is not known; did you mean `metadata_url`?"),
+            ("{{ zzz }}", "the variables are id, name"),
+            ("{{ name", "unexpected end of input"),
+            (r#"a {{ ID "x" }}"#, r#"{{ ID "x" }}: unexpected"#),
+            ("a={{ name }} || shell", "the lone `||`"),
+        ] {
+            let error = CmdlineTemplate::check(source).unwrap_err().to_string();
+            assert!(error.starts_with("cmdline: ") && error.contains(message), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_value_that_is_missing_or_would_not_stay_text_is_named_but_not_shown() {
+        for (value, message) in [
+            (json!(null), "no such value"),
+            (json!(["secret"]), "a list or a mapping"),
+            (json!("secret init=/bin/sh"), "white space"),
+            (json!("${secret}"), "white space"),
+        ] {
+            let error = render("{{ name }} a={{ metadata.a }}", json!({"a": value})).unwrap_err();
+            assert!(error.starts_with("cmdline: {{ metadata.a }}: "), "{error}");
+            assert!(error.contains(message) && !error.contains("secret"), "{error}");
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn a_value_never_adds_a_word(value in r#"[a;|&#\\"${} \t\n\x00\u{a0}]{1,4}"#) {
+            if let Ok(line) = render("a {{ metadata.v }} z", json!({"v": value})) {
+                prop_assert_eq!(line.split(' ').collect::<Vec<_>>(), ["a", &value, "z"]);
+                prop_assert!(!line.contains("${") && ![";", "||", "&&"].contains(&&*value), "{}", line);
+            }
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Decides from the store what each machine boots, and who may be told.
+
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    sync::{Arc, Weak},
+};
+
+use firstlight_model::{Mac, Record, Revision, cmdline::CmdlineTemplate};
+use firstlight_netboot::{
+    BootFile, Booter, Cmdline, Lease, Linux, LocalFiles, Plan, Query, Refusal, Source, Stage,
+    Verdict,
+};
+use firstlight_store::{Store, StoredProfile};
+use quick_cache::sync::Cache;
+
+use super::Policy;
+use crate::App;
+
+const MAX_READY_PROFILES: usize = 1024;
+
+pub(super) struct Inventory {
+    /// Weak, since the app holds the inventory.
+    app: Weak<App>,
+    policy: Policy,
+    local_files: LocalFiles,
+    ready: Cache<(String, Revision), Arc<Ready>>,
+}
+
+/// The parts of a profile that are the same for every machine, parsed.
+struct Ready {
+    /// The kernel and then the initrds. Empty if the profile names an image.
+    sources: Vec<Source>,
+    cmdline: CmdlineTemplate,
+}
+
+/// A machine that is set to netboot.
+pub(super) struct Choice {
+    app: Arc<App>,
+    mac: Mac,
+    /// `None` for a machine that gets the default profile.
+    pub record: Option<Arc<Record>>,
+    pub stored: Arc<StoredProfile>,
+    ready: Arc<Ready>,
+}
+
+fn store(app: &App) -> Result<&Arc<Store>, Refusal> {
+    app.records.required_store().map_err(|refusal| Refusal::new(refusal.message()))
+}
+
+impl Inventory {
+    pub fn new(app: &Arc<App>, policy: Policy, local_files: LocalFiles) -> Self {
+        Self {
+            app: Arc::downgrade(app),
+            policy,
+            local_files,
+            ready: Cache::new(MAX_READY_PROFILES),
+        }
+    }
+
+    async fn find(&self, mac: Mac) -> Result<(Arc<App>, Option<Arc<Record>>), Refusal> {
+        let app = self.app.upgrade().ok_or_else(|| Refusal::new("the server is stopping"))?;
+        let record = store(&app)?.by_mac(mac).await.map_err(Refusal::new)?;
+        Ok((app, record))
+    }
+
+    pub async fn choose(&self, mac: Mac) -> Result<Choice, Refusal> {
+        let (app, record) = self.find(mac).await?;
+        let name = match record.as_deref() {
+            Some(record) => record.netboot_profile().ok_or(match record.instance.boot {
+                Some(_) => "its `once` is spent; `firstlight boot` arms it again",
+                None => "its instance has no `boot` setting, so it is left to its disk",
+            }),
+            None => (self.policy.default_profile.as_deref())
+                .ok_or("no instance has this MAC, and there is no --default-profile"),
+        };
+        let name = name.map_err(Refusal::new)?;
+        let stored = store(&app)?.profile(name);
+        let stored = stored.ok_or_else(|| Refusal::new(format!("there is no profile {name}")))?;
+        let key = (name.to_owned(), stored.revision);
+        let ready = self.ready.get_or_insert_with(&key, || Ready::new(&stored).map(Arc::new))?;
+        Ok(Choice { app, mac, record, stored, ready })
+    }
+
+    /// What the machine boots. `metadata_url` starts with `base_url`, and holds a ticket.
+    pub async fn linux(&self, choice: &Choice, base_url: String) -> Result<Linux, Refusal> {
+        let metadata_url = match &choice.record {
+            Some(record) if choice.ready.cmdline.has_metadata_url() => {
+                let ticket =
+                    choice.app.ticket(record).map_err(|why| Refusal::new(why.message()))?;
+                format!("{base_url}/t/{}", ticket.0)
+            }
+            _ => base_url,
+        };
+        let cmdline = choice.cmdline(&metadata_url)?;
+        let mut files = self.files(choice).await?.into_iter();
+        let kernel = files.next().ok_or_else(|| fault(&choice.stored, "it names no kernel"))?;
+        Ok(Linux { kernel, initrds: files.collect(), cmdline, message: String::new() })
+    }
+
+    /// The kernel, and then the initrds.
+    async fn files(&self, choice: &Choice) -> Result<Vec<BootFile>, Refusal> {
+        if choice.stored.profile.image.is_some() {
+            return Err(fault(&choice.stored, "this server has no image catalog"));
+        }
+        let located = choice.ready.sources.iter().map(|source| match source {
+            Source::Path(path) => Source::Path(self.local_files.locate(path)).into(),
+            url => url.clone().into(),
+        });
+        Ok(located.collect())
+    }
+
+    /// Finds now what would fail later, so that the machine goes on to its disk in place of iPXE.
+    pub async fn rehearse(&self, choice: &Choice) -> Result<(), Refusal> {
+        choice.cmdline("http://server")?;
+        for file in self.files(choice).await? {
+            if let Source::Path(path) = &file.source {
+                self.local_files.check(path).map_err(|error| fault(&choice.stored, error))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Anyone can name a MAC, so a script that tells of a record is not for just anyone.
+    async fn check_caller(&self, choice: &Choice, caller: IpAddr) -> Result<(), Refusal> {
+        let cmdline = &choice.ready.cmdline;
+        let Some(record) = choice.record.as_ref().filter(|_| cmdline.is_personal()) else {
+            return Ok(());
+        };
+        let is_on_boot_network = self.policy.boot_networks.iter().any(|net| net.contains(caller));
+        match store(&choice.app)?.by_address(caller).await.map_err(Refusal::new)? {
+            Some(owner) if owner.instance.id == record.instance.id => Ok(()),
+            Some(owner) => {
+                let owner = owner.instance.name.clone().unwrap_or(owner.instance.id.to_string());
+                Err(Refusal::new(format!("it asks from {caller}, an address of instance {owner}")))
+            }
+            None if is_on_boot_network || !cmdline.has_metadata_url() => Ok(()),
+            None => Err(Refusal::new(format!(
+                "its script holds a ticket, and {caller} is neither one of its addresses nor in \
+                 --boot-networks"
+            ))),
+        }
+    }
+}
+
+impl Booter for Inventory {
+    fn plan<'a>(&'a self, query: Query, host: &'a str) -> Verdict<'a, Arc<Plan>> {
+        Box::pin(async move {
+            let choice = self.choose(query.mac).await?;
+            let caller = query.caller.ok_or_else(|| Refusal::new("its address is not known"))?;
+            self.check_caller(&choice, caller).await?;
+            let linux = self.linux(&choice, choice.app.config.guests.base_url(host)).await?;
+            Ok(Arc::new(Plan::Linux(linux)))
+        })
+    }
+
+    fn admit(&self, query: Query) -> Verdict<'_, ()> {
+        Box::pin(async move {
+            let choice = self.choose(query.mac).await?;
+            match query.stage {
+                Stage::Dhcp | Stage::BootServer => self.rehearse(&choice).await,
+                _ => Ok(()),
+            }
+        })
+    }
+
+    fn lease(&self, mac: Mac, link: Ipv4Addr) -> Verdict<'_, Lease> {
+        Box::pin(async move {
+            let (app, record) = self.find(mac).await?;
+            let record = record.ok_or_else(|| Refusal::new("no instance has this MAC"))?;
+            let nameservers = &app.config.guests.settings.nameservers;
+            self.policy.reservations.lease(&record.instance, mac, link, nameservers)
+        })
+    }
+}
+
+impl Ready {
+    fn new(stored: &StoredProfile) -> Result<Self, Refusal> {
+        let profile = &stored.profile;
+        let sources = profile.kernel.iter().chain(&profile.initrd).map(|text| Source::parse(text));
+        Ok(Self {
+            sources: sources.collect::<Result<_, _>>().map_err(|error| fault(stored, error))?,
+            cmdline: CmdlineTemplate::new(&profile.cmdline)
+                .map_err(|error| fault(stored, error))?,
+        })
+    }
+}
+
+impl Choice {
+    fn cmdline(&self, metadata_url: &str) -> Result<Cmdline, Refusal> {
+        let instance = self.record.as_ref().map(|record| &record.instance);
+        let line = self.ready.cmdline.render(instance, self.mac, metadata_url);
+        let line = line.map_err(|error| fault(&self.stored, error))?;
+        Cmdline::literal(&line).map_err(|error| fault(&self.stored, error))
+    }
+}
+
+fn fault(stored: &StoredProfile, problem: impl std::fmt::Display) -> Refusal {
+    Refusal::new(format!("profile {}: {problem}", stored.profile.name))
+}
