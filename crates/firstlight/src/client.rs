@@ -44,6 +44,10 @@ pub struct Client {
 }
 
 impl Connection {
+    pub fn new(server: HttpUrl, data_dir: PathBuf) -> Self {
+        Self { server, data_dir: Some(data_dir) }
+    }
+
     pub fn open(&self) -> anyhow::Result<Client> {
         let directory = self.data_dir.clone().unwrap_or_else(data_dir::default_directory);
         let mut token = data_dir::find_token(&directory)?;

@@ -44,6 +44,8 @@ const GLOBAL: &str = "Global options";
 enum Command {
     /// Run the server
     Serve(Box<serve::Flags>),
+    /// Check ports, privileges, loaders, the database and every profile, with the flags of `serve`
+    Doctor(Box<serve::Flags>),
     /// Write all of a manifest to the server, or none of it
     Apply(inventory::Apply),
     /// Show records
@@ -109,6 +111,7 @@ async fn run() -> anyhow::Result<()> {
     }
     match cli.command {
         Command::Serve(flags) => serve::run(*flags, leftovers).await,
+        Command::Doctor(flags) => serve::doctor::run(*flags, leftovers).await,
         Command::Apply(command) => command.run().await,
         Command::Get(command) => command.run().await,
         Command::Delete(command) => command.run().await,

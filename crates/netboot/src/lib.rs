@@ -32,5 +32,6 @@ pub use loaders::{Firmware, LoaderError, LoaderPaths, Loaders};
 pub use plan::{BootFile, Linux, Plan, Role, Source, SourceError};
 pub use seal::Sealer;
 pub use service::Netboot;
+pub use upstream::Upstream;
 
 pub use crate::http::{Body, ROUTE_PREFIX, Sendfile, SendfileStream, serve_http};

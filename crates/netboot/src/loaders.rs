@@ -145,7 +145,7 @@ impl Loaders {
         distinct.filter_map(|firmware| self.get(firmware).err())
     }
 
-    pub(crate) fn get(&self, firmware: Firmware) -> Result<&Bytes, Refusal> {
+    pub fn get(&self, firmware: Firmware) -> Result<&Bytes, Refusal> {
         self.0[firmware as usize].as_ref().ok_or_else(|| {
             let package = match firmware {
                 Firmware::Efi32 | Firmware::Arm64 => "",

@@ -2,9 +2,11 @@
 
 use std::{error::Error, iter, sync::OnceLock, time::Duration};
 
-use http::Method;
+use http::{Method, header};
 use reqwest::{Client, ClientBuilder, RequestBuilder};
 use url::{Host, Url};
+
+use crate::{FileError, Source};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -21,7 +23,19 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    pub fn request(&self, method: Method, url: &Url) -> RequestBuilder {
+    /// Whether the file could be fetched now. A signed URL is good for one method, so this is a
+    /// `GET` of the first byte and not a `HEAD`.
+    pub async fn check(&self, url: &Url) -> Result<(), FileError> {
+        let request = self.request(Method::GET, url).header(header::RANGE, "bytes=0-0");
+        let why = match request.timeout(2 * CONNECT_TIMEOUT).send().await {
+            Ok(response) if matches!(response.status().as_u16(), 200 | 206) => return Ok(()),
+            Ok(response) => format!("answered {}", response.status()),
+            Err(error) => explain(error),
+        };
+        Err(FileError::Upstream(Source::Url(url.clone()), why))
+    }
+
+    pub(crate) fn request(&self, method: Method, url: &Url) -> RequestBuilder {
         let is_loopback = match url.host() {
             Some(Host::Domain(name)) => name == "localhost",
             Some(Host::Ipv4(address)) => address.is_loopback(),

@@ -69,7 +69,7 @@ pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Left
                 .is_none_or(|source| source == ValueSource::DefaultValue)
         };
         // Another command's flag of the same name may mean something else.
-        let is_shared = command.get_name() == "serve"
+        let is_shared = ["serve", "doctor"].contains(&command.get_name())
             || ["data-dir", "database"].contains(&setting.flag.as_str())
             || streams::SETTINGS.contains(&setting.flag.as_str());
         if let Some(flag) = find_flag(command, &setting.flag).filter(is_open)

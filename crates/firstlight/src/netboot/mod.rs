@@ -54,7 +54,7 @@ enum Mode {
     Api {
         /// The server's URL, without /v1/boot
         url: String,
-        /// How long to wait for its answer; 0 for no limit
+        /// How long to wait for its answer; 0 waits for as long as two minutes of silence
         #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = duration)]
         api_request_timeout: Duration,
         /// A directory under which its file:// URLs may point. May be repeated

@@ -1,5 +1,6 @@
 //! `firstlight serve`: checks its settings, opens the store, and serves until it is signalled.
 
+pub mod doctor;
 mod flags;
 mod hollow_flags;
 mod netboot;

@@ -46,7 +46,7 @@ pub struct NetbootFlags {
     #[arg(long, value_name = "DIR")]
     file_root: Vec<PathBuf>,
     #[command(flatten)]
-    shared: SharedFlags,
+    pub shared: SharedFlags,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -100,6 +100,53 @@ fn subnets(parts: &[SubnetPart]) -> anyhow::Result<Vec<Subnet>> {
 }
 
 impl NetbootFlags {
+    pub fn interfaces(&self) -> Vec<String> {
+        all_given(&self.netboot)
+    }
+
+    pub fn default_profile(&self) -> Option<String> {
+        given(&self.default_profile)
+    }
+
+    pub fn local_files(&self) -> anyhow::Result<LocalFiles> {
+        LocalFiles::new(&self.file_root, &[]).context("cannot use --file-root")
+    }
+
+    /// Those of `--dhcp-subnet`, if the flags about DHCP agree with each other.
+    pub fn subnets(&self, has_store: bool) -> anyhow::Result<Vec<Subnet>> {
+        let (is_on, is_reserved) = (!self.interfaces().is_empty(), self.dhcp == Mode::Reserved);
+        ensure!(has_store || !is_on, "--netboot needs a database");
+        ensure!(is_on || !is_reserved, "--dhcp reserved needs --netboot IFACE");
+        ensure!(is_reserved || self.dhcp_subnet.is_empty(), "--dhcp-subnet needs --dhcp reserved");
+        subnets(&self.dhcp_subnet)
+    }
+
+    pub fn listen_options(
+        &self,
+        interface: &str,
+        listen: SocketAddr,
+    ) -> anyhow::Result<ListenOptions> {
+        let whole = Scope::Interface(interface.to_owned());
+        let addresses = whole.addresses().context("--netboot")?;
+        let scope = match listen.ip() {
+            address if address.is_unspecified() => whole,
+            IpAddr::V4(address) if addresses.iter().any(|net| net.addr() == address) => {
+                Scope::Address(address)
+            }
+            address => bail!(
+                "machines on {interface} cannot reach --listen {address}; listen on 0.0.0.0, or on \
+                 an IPv4 address of {interface}"
+            ),
+        };
+        Ok(ListenOptions {
+            scope,
+            dhcp: if self.dhcp == Mode::Reserved { DhcpMode::Reserved } else { DhcpMode::Proxy },
+            dhcp_no_bind: self.shared.dhcp_no_bind,
+            http_port: listen.port(),
+            max_tftp_transfers: self.shared.max_tftp_transfers.get(),
+        })
+    }
+
     /// Opens the ports. `listen` is where guests' HTTP is served.
     pub fn config(
         &self,
@@ -107,36 +154,12 @@ impl NetbootFlags {
         data_dir: &Path,
         has_store: bool,
     ) -> anyhow::Result<NetbootConfig> {
-        let interfaces = all_given(&self.netboot);
-        let is_reserved = self.dhcp == Mode::Reserved;
-        ensure!(has_store || interfaces.is_empty(), "--netboot needs a database");
-        ensure!(!is_reserved || !interfaces.is_empty(), "--dhcp reserved needs --netboot IFACE");
-        ensure!(is_reserved || self.dhcp_subnet.is_empty(), "--dhcp-subnet needs --dhcp reserved");
-        let mut subnets = subnets(&self.dhcp_subnet)?;
-        let local_files =
-            LocalFiles::new(&self.file_root, &[]).context("cannot use --file-root")?;
-        let loaders = self.shared.loaders()?;
+        let mut subnets = self.subnets(has_store)?;
+        let (local_files, loaders) = (self.local_files()?, self.shared.loaders()?);
         let (mut listeners, mut attached) = (Vec::new(), Vec::new());
-        for interface in interfaces {
-            let addresses = Scope::Interface(interface.clone()).addresses().context("--netboot")?;
-            let scope = match listen.ip() {
-                address if address.is_unspecified() => Scope::Interface(interface),
-                IpAddr::V4(address) if addresses.iter().any(|net| net.addr() == address) => {
-                    Scope::Address(address)
-                }
-                address => bail!(
-                    "machines on {interface} cannot reach --listen {address}; listen on 0.0.0.0, \
-                     or on an IPv4 address of {interface}"
-                ),
-            };
-            listeners.push(Listeners::bind(ListenOptions {
-                scope,
-                dhcp: if is_reserved { DhcpMode::Reserved } else { DhcpMode::Proxy },
-                dhcp_no_bind: self.shared.dhcp_no_bind,
-                http_port: listen.port(),
-                max_tftp_transfers: self.shared.max_tftp_transfers.get(),
-            })?);
-            attached.extend(addresses.iter().map(Ipv4Net::trunc));
+        for interface in self.interfaces() {
+            listeners.push(Listeners::bind(self.listen_options(&interface, listen)?)?);
+            attached.extend(Scope::Interface(interface).addresses()?.iter().map(Ipv4Net::trunc));
         }
         if !listeners.is_empty() {
             loaders.missing().for_each(|gap| tracing::warn!("{gap}"));
@@ -154,7 +177,7 @@ impl NetbootFlags {
         }));
         Ok(NetbootConfig {
             policy: Policy {
-                default_profile: given(&self.default_profile),
+                default_profile: self.default_profile(),
                 boot_networks,
                 reservations: Reservations { subnets, lease_time: self.dhcp_lease_time },
             },

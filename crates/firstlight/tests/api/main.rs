@@ -7,6 +7,7 @@ mod auth;
 mod commands;
 mod config;
 mod dialects;
+mod doctor;
 mod durability;
 mod fixtures;
 mod hollow;

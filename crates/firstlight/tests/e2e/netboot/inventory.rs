@@ -4,7 +4,7 @@ use std::fs;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use firstlight_testkit::{
-    Guest, Mock, Process, Server, firstlight,
+    Guest, Mock, Process, Server, binary, firstlight,
     qemu::{CONSOLE_ARGS, Linux},
     run, sh,
 };
@@ -198,5 +198,32 @@ fn cloud_init_phones_home_and_still_does_what_the_users_documents_say() {
             assert_eq!((netboots(&server), &*guest.read("/mark")), (false, "grüß"), "{documents}");
         }
         assert_eq!(other_home.seen("/").len(), 1);
+    });
+}
+
+#[test]
+fn doctor_checks_the_udp_ports_the_privileges_and_the_loaders() {
+    lab(|| {
+        let doctor = |prefix: &str, data_dir: &str| {
+            let program = binary("firstlight");
+            sh(&format!(
+                "{prefix} {} doctor --netboot br0 --data-dir {data_dir} || true",
+                program.display()
+            ))
+        };
+        let finds = |output: String, text: &str| {
+            let output = output.split_whitespace().collect::<Vec<_>>().join(" ");
+            assert!(output.contains(text), "{text:?} is not in: {output}");
+        };
+        finds(doctor("", "/run/data"), "on br0 can be opened ok loaders there is iPXE for BIOS");
+        let unprivileged = doctor("setpriv --bounding-set=-all --inh-caps=-all", "/run/data");
+        finds(unprivileged, "CAP_NET_BIND_SERVICE");
+        let server = serve("");
+        let running = doctor("", server.data_dir().to_str().unwrap());
+        assert!(!running.contains("FAULT"), "{running}");
+        finds(running, "on br0 is left to the running server");
+        sh("mount -t tmpfs none /usr/lib/ipxe");
+        finds(doctor("", "/run/data"), "FAULT ports cannot listen for DHCP on port 67");
+        finds(doctor("", "/run/data"), "FAULT loaders there is no iPXE loader at all");
     });
 }
