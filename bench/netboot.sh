@@ -21,7 +21,7 @@ ip -n machine route add default dev eth0
 on_machine() { ip netns exec machine taskset -c $LOAD_CORE "$@"; }
 
 start_nginx 127.0.0.1:8080 "sendfile on;
-  log_not_found off; location /mirror/ { alias $WORK/www/; access_log $WORK/mirror.log; }"
+  location = / { return 204; } location /mirror/ { alias $WORK/www/; access_log $WORK/mirror.log; }"
 head -c ${IMAGE_MB}M /dev/urandom >"$WORK/www/image"
 head -c ${LOADER_MB}M /dev/urandom >"$WORK/www/loader"
 
@@ -47,7 +47,7 @@ download_speed() {
 # tftp_speed SERVER NAME [OPTION]...: MB/s, for a file that must arrive intact.
 tftp_speed() {
   local started=$EPOCHREALTIME
-  on_machine atftp --option "blksize 1468" "${@:3}" --get -r "$2" -l /run/fetched "$1" >/dev/null
+  on_machine atftp --option "blksize 1468" "${@:3}" --get -r "$2" -l /run/fetched "$1" &>>"$WORK/log"
   awk -v from="$started" -v to="$EPOCHREALTIME" -v size=$((LOADER_MB << 20)) \
     'BEGIN { printf "%.1f\n", size / (to - from) / 1e6 }'
   cmp /run/fetched "$WORK/www/loader"
