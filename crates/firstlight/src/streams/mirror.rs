@@ -78,7 +78,7 @@ impl Mirror {
             return Ok(());
         }
 
-        let plan = mirror::Mirror::plan(&source, &directory, &options).await?;
+        let mut plan = mirror::Mirror::plan(&source, &directory, &options).await?;
         let changes = plan.changes.clone();
         let progress: Arc<dyn Progress> = match (io::stderr().is_terminal(), self.progress) {
             (true, _) => Arc::new(Bars::new(&changes)),

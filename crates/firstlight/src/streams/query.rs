@@ -56,7 +56,7 @@ impl Query {
             }
             Ok(())
         };
-        tree.walk(|_| true, visit).await?;
+        tree.walk_for(&self.filters, |_| true, visit).await?;
         match (self.json, text.is_empty()) {
             (true, true) => print("[]\n"),
             (true, false) => print(&(text + "\n]\n")),

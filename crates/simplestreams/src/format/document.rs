@@ -1,5 +1,7 @@
 //! A whole `index:1.0` or `products:1.0` file.
 
+use std::borrow::Cow;
+
 use serde::Serialize;
 use serde_json::ser::{PrettyFormatter, Serializer};
 
@@ -7,7 +9,7 @@ use super::{
     FormatError,
     index::Entry,
     item::{Aliases, Item},
-    node::{Layout, Node, Sorted},
+    node::{Children, Layout, Node, Sorted},
 };
 use crate::{Filter, TreePath};
 
@@ -56,13 +58,41 @@ impl<'a> Document<'a> {
     /// Reads either format, and checks that every path in it stays inside the tree.
     pub fn parse(text: &'a str) -> Result<Self, FormatError> {
         // The format may be the last field. Only products files are large, so they get one pass.
-        let mut root = Node::parse(text, Format::Products.layout())?;
+        Self::finish(text, Node::parse(text, Format::Products.layout(), None)?)
+    }
+
+    /// Like [`parse`](Self::parse), but may leave out items that fail a filter. They go as each
+    /// product is read, so a narrow query takes little more memory than its text.
+    pub fn parse_for(text: &'a str, filters: &[Filter]) -> Result<Self, FormatError> {
+        if filters.is_empty() {
+            return Self::parse(text);
+        }
+        // The file's own fields may come last, so here a key that is missing decides nothing.
+        let may_match = |item: Item| {
+            filters.iter().all(|filter| filter.verdict(&item) != Some(false))
+                || item.path_text().is_some_and(|path| TreePath::check(&path).is_err())
+        };
+        let mut one =
+            Self { format: Format::Products, root: Node::default(), aliases: Aliases::default() };
+        let mut sieve = |id: Cow<'a, str>, product, products: &mut Children<'a>| {
+            one.root.children.insert(id.clone(), product);
+            one.retain(may_match);
+            products.insert(id, one.root.children.pop().unwrap_or_default().1);
+        };
+        let document =
+            Self::finish(text, Node::parse(text, Format::Products.layout(), Some(&mut sieve))?)?;
+        // An alias can change any field, and so any verdict.
+        if document.aliases.is_empty() { Ok(document) } else { Self::parse(text) }
+    }
+
+    /// `root` is `text` read as a products file.
+    fn finish(text: &'a str, mut root: Node<'a>) -> Result<Self, FormatError> {
         let format = Format::of(&root).ok_or_else(|| FormatError::WrongFormat {
             expected: "index:1.0 or products:1.0",
             found: root.text("format").map_or("none".into(), |name| format!("{name:?}")),
         })?;
         if format == Format::Index {
-            root = Node::parse(text, format.layout())?;
+            root = Node::parse(text, format.layout(), None)?;
         }
         let document = Self { format, aliases: Aliases::of(&root)?, root };
         document.entries().try_for_each(|entry| entry.path().map(drop))?;
@@ -187,8 +217,17 @@ mod tests {
 
     fn selected(text: &str, filters: &[&str], max: Option<usize>) -> Vec<String> {
         let filters: Vec<Filter> = filters.iter().map(|text| text.parse().unwrap()).collect();
-        let document = Document::parse(text).unwrap();
-        document.select(&filters, max).iter().map(ToString::to_string).collect()
+        let [whole, thinned] =
+            [Document::parse(text), Document::parse_for(text, &filters)].map(|document| {
+                document
+                    .unwrap()
+                    .select(&filters, max)
+                    .iter()
+                    .map(ToString::to_string)
+                    .collect::<Vec<_>>()
+            });
+        assert_eq!(whole, thinned);
+        whole
     }
 
     #[test]
@@ -218,8 +257,10 @@ mod tests {
             (r#"{"format": "index:1.0", "index": {"a": {"path": "/x"}}}"#.into(), "is absolute"),
             (item(json!({"path": "a/../../x"})).to_string(), "\"a/../../x\" climbs out"),
         ] {
-            let error = Document::parse(&text).unwrap_err().to_string();
-            assert!(error.contains(message), "{error}");
+            for filters in [&[][..], &[Filter::equals("item_name", "other")]] {
+                let error = Document::parse_for(&text, filters).unwrap_err().to_string();
+                assert!(error.contains(message), "{error}");
+            }
         }
     }
 
@@ -234,6 +275,18 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn thinning_changes_no_selection(
+            levels in prop::array::uniform5(r#"("[kc]": "[ab]", )?"#),
+            aliases in r#"(, "_aliases": \{"c": \{"a": \{"k": "b"\}\}\})?"#,
+            filter in "k!?=[ab]?",
+        ) {
+            let [root, product, version, first, second] = levels;
+            let items = format!(r#""i": {{{first}"n": 1}}, "j": {{{second}"n": 2}}"#);
+            let products = format!(r#""p": {{{product}"versions": {{"1": {{{version}"items": {{{items}}}}}}}}}"#);
+            selected(&format!(r#"{{"products": {{{products}}}, {root}"format": "products:1.0"{aliases}}}"#), &[&filter], None);
+        }
+
         #[test]
         fn unknown_fields_survive_a_rewrite(levels in [fields(), fields(), fields(), fields()]) {
             let [mut root, mut product, mut version, item] = levels;

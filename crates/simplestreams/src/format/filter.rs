@@ -34,10 +34,18 @@ impl Filter {
 
     /// A key that the item lacks reads as empty.
     pub fn matches(&self, item: &Item) -> bool {
-        let value = item.text(&self.key);
+        self.holds_for(&item.text(&self.key))
+    }
+
+    /// `None` if the item lacks the key.
+    pub(super) fn verdict(&self, item: &Item) -> Option<bool> {
+        item.get(&self.key).map(|value| self.holds_for(&value))
+    }
+
+    fn holds_for(&self, value: &str) -> bool {
         let holds = match &self.test {
-            Test::Equals(wanted) => *wanted == value,
-            Test::Contains(pattern) => pattern.is_match(&value),
+            Test::Equals(wanted) => wanted == value,
+            Test::Contains(pattern) => pattern.is_match(value),
         };
         holds != self.negated
     }

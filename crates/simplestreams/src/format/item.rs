@@ -27,6 +27,10 @@ impl Aliases {
         Ok(Self(aliases.unwrap_or_default()))
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub(super) fn adopt(&mut self, other: &Self, root: &mut Node) {
         for (key, values) in &other.0 {
             let own = self.0.entry(key.clone()).or_default();
@@ -46,6 +50,9 @@ impl Aliases {
 
     /// An alias overrides an explicit field of the same level.
     fn text<'d>(&'d self, node: &'d Node, key: &str) -> Option<Cow<'d, str>> {
+        if self.is_empty() {
+            return node.text(key);
+        }
         match self.expand(node).find_map(|fields| fields.get(key)) {
             None => node.text(key),
             Some(Value::String(text)) => Some(text.into()),

@@ -17,6 +17,9 @@ pub type Children<'a> = IndexMap<Cow<'a, str>, Node<'a>, foldhash::fast::RandomS
 /// The keys that hold the next level, from the outermost in.
 pub(super) type Layout = &'static [&'static str];
 
+/// Gets each of the outermost children as soon as it is read, and adds what it wants of it.
+pub(super) type Sieve<'s, 'a> = &'s mut dyn FnMut(Cow<'a, str>, Node<'a>, &mut Children<'a>);
+
 #[derive(Clone, Debug, Default)]
 pub struct Node<'a> {
     fields: Vec<(Cow<'a, str>, Cow<'a, RawValue>)>,
@@ -25,9 +28,13 @@ pub struct Node<'a> {
 }
 
 impl<'a> Node<'a> {
-    pub(super) fn parse(text: &'a str, layout: Layout) -> serde_json::Result<Self> {
+    pub(super) fn parse(
+        text: &'a str,
+        layout: Layout,
+        sieve: Option<Sieve<'_, 'a>>,
+    ) -> serde_json::Result<Self> {
         let mut deserializer = serde_json::Deserializer::from_str(text);
-        let node = NodeSeed(layout).deserialize(&mut deserializer)?;
+        let node = NodeSeed(layout, sieve).deserialize(&mut deserializer)?;
         deserializer.end()?;
         Ok(node)
     }
@@ -98,9 +105,9 @@ struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 /// Room for the fields of a usual item, so that its list is allocated once.
 const USUAL_FIELDS: usize = 6;
 
-struct NodeSeed(Layout);
+struct NodeSeed<'s, 'a>(Layout, Option<Sieve<'s, 'a>>);
 
-impl<'a> DeserializeSeed<'a> for NodeSeed {
+impl<'a> DeserializeSeed<'a> for NodeSeed<'_, 'a> {
     type Value = Node<'a>;
 
     fn deserialize<D: Deserializer<'a>>(self, deserializer: D) -> Result<Node<'a>, D::Error> {
@@ -108,19 +115,22 @@ impl<'a> DeserializeSeed<'a> for NodeSeed {
     }
 }
 
-impl<'a> Visitor<'a> for NodeSeed {
+impl<'a> Visitor<'a> for NodeSeed<'_, 'a> {
     type Value = Node<'a>;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str("an object")
     }
 
-    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Node<'a>, M::Error> {
+    fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> Result<Node<'a>, M::Error> {
         let mut node = Node { fields: Vec::with_capacity(USUAL_FIELDS), ..Node::default() };
         while let Some(Key(key)) = map.next_key()? {
             match self.0 {
                 [level, below @ ..] if *level == key => {
-                    node.children = map.next_value_seed(ChildrenSeed(below))?;
+                    node.children = map.next_value_seed(ChildrenSeed(
+                        below,
+                        self.1.as_mut().map(|sieve| &mut **sieve as Sieve),
+                    ))?;
                 }
                 _ => node.fields.push((key, Cow::Borrowed(map.next_value()?))),
             }
@@ -129,9 +139,9 @@ impl<'a> Visitor<'a> for NodeSeed {
     }
 }
 
-struct ChildrenSeed(Layout);
+struct ChildrenSeed<'s, 'a>(Layout, Option<Sieve<'s, 'a>>);
 
-impl<'a> DeserializeSeed<'a> for ChildrenSeed {
+impl<'a> DeserializeSeed<'a> for ChildrenSeed<'_, 'a> {
     type Value = Children<'a>;
 
     fn deserialize<D: Deserializer<'a>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
@@ -139,7 +149,7 @@ impl<'a> DeserializeSeed<'a> for ChildrenSeed {
     }
 }
 
-impl<'a> Visitor<'a> for ChildrenSeed {
+impl<'a> Visitor<'a> for ChildrenSeed<'_, 'a> {
     type Value = Children<'a>;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -155,10 +165,14 @@ impl<'a> Visitor<'a> for ChildrenSeed {
         deserializer.deserialize_map(self)
     }
 
-    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Self::Value, M::Error> {
+    fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> Result<Self::Value, M::Error> {
         let mut children = Children::default();
         while let Some(Key(name)) = map.next_key()? {
-            children.insert(name, map.next_value_seed(NodeSeed(self.0))?);
+            let child = map.next_value_seed(NodeSeed(self.0, None))?;
+            match &mut self.1 {
+                Some(sieve) => sieve(name, child, &mut children),
+                None => drop(children.insert(name, child)),
+            }
         }
         Ok(children)
     }

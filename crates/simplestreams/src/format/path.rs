@@ -28,7 +28,7 @@ impl TreePath {
             "is absolute"
         } else if path.contains("..") && path.split(['/', '\\']).any(|segment| segment == "..") {
             "climbs out of the tree"
-        } else if path.bytes().any(|byte| byte.is_ascii_control()) {
+        } else if path.bytes().fold(false, |found, byte| found | byte.is_ascii_control()) {
             "holds a control character"
         } else if path.split('/').all(is_filler) {
             "names no file"

@@ -3,7 +3,7 @@
 use std::{collections::HashSet, sync::Arc};
 
 use crate::{
-    Document, Entry, Error, Fetcher, Format, Location, Result, TreePath, Trust,
+    Document, Entry, Error, Fetcher, Filter, Format, Location, Result, TreePath, Trust,
     error::At,
     format::text,
     openpgp::{Cleartext, SignatureError},
@@ -120,6 +120,16 @@ impl Tree {
     pub async fn walk(
         &self,
         wanted: impl Fn(&Entry) -> bool,
+        visit: impl FnMut(Visit) -> Result<()>,
+    ) -> Result<()> {
+        self.walk_for(&[], wanted, visit).await
+    }
+
+    /// Like [`walk`](Self::walk), with each file read by [`Document::parse_for`].
+    pub async fn walk_for(
+        &self,
+        filters: &[Filter],
+        wanted: impl Fn(&Entry) -> bool,
         mut visit: impl FnMut(Visit) -> Result<()>,
     ) -> Result<()> {
         let mut seen = HashSet::new();
@@ -149,7 +159,7 @@ impl Tree {
                     continue;
                 }
             };
-            match file.parse() {
+            match Document::parse_for(&file.json, filters).at(&file.url) {
                 Ok(document) => {
                     visit(Ok((&file, &document)))?;
                     let listed: Vec<_> = followed(&document, &wanted).collect();

@@ -3,7 +3,7 @@
 use std::{cmp::Reverse, collections::BTreeMap, fmt};
 
 use super::Lookup;
-use crate::{Document, Entry, Expected, Filter, Item, Location, Result, Tree, stream_arch};
+use crate::{Document, Entry, Filter, Item, Location, Result, Tree, stream_arch};
 
 pub const KERNEL: &str = "boot-kernel";
 pub const INITRD: &str = "boot-initrd";
@@ -29,8 +29,8 @@ pub struct BootImage {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BootFile {
     pub location: Location,
-    pub sha256: String,
-    pub expected: Expected,
+    pub size: Option<u64>,
+    pub sha256: [u8; 32],
 }
 
 /// The newest version wins. Among equals it is the generic kernel, then the first product id,
@@ -68,11 +68,8 @@ impl BootLookup {
 
 fn file(item: &Item, root: &Location) -> Option<(String, BootFile)> {
     let expected = item.expected().ok()?;
-    let file = BootFile {
-        location: root.join(&item.path()?),
-        sha256: expected.sha256()?.into(),
-        expected,
-    };
+    let sha256 = hex::FromHex::from_hex(expected.sha256()?).ok()?;
+    let file = BootFile { location: root.join(&item.path()?), size: expected.size, sha256 };
     Some((item.get("ftype")?.into(), file))
 }
 

@@ -1,18 +1,12 @@
 //! A catalog is Juju's `--metadata-source` layout: one tree in `images/` and one in `tools/`.
-//! This module finds those trees, puts them at the head of a search path, and copies them in.
+//! This module finds those trees, and puts them at the head of a search path.
 
-use std::{
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::path::{Path, PathBuf};
+
+pub use crate::write::import::import;
 
 use super::{Origin, SearchPath, Step, keystone::Keystone};
-use crate::{
-    Error, Fetcher, Keyring, Location, PinnedKeys, Result, Source, Trust,
-    error::At,
-    juju::RELEASED,
-    mirror::{Changes, Mirror, Options, Selection},
-};
+use crate::{Fetcher, Keyring, Location, PinnedKeys, Result, Trust, error::At, juju::RELEASED};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Half {
@@ -123,7 +117,7 @@ impl Sources {
     }
 }
 
-fn directory(path: &Path) -> Result<Location> {
+pub(crate) fn directory(path: &Path) -> Result<Location> {
     std::path::absolute(path).at(path).map(Location::Directory)
 }
 
@@ -134,37 +128,4 @@ pub fn trees(directory: &Path) -> Vec<(Half, PathBuf)> {
     trees.retain(|(_, root)| root.join("streams").is_dir());
     trees.dedup_by(|a, b| a.1 == b.1);
     trees
-}
-
-/// Copies the trees in `from` into `catalog`, checking every file. What the catalog held stays.
-pub async fn import(
-    from: &Path,
-    catalog: &Path,
-    trust: &Trust,
-    fetcher: &Fetcher,
-) -> Result<Vec<(Half, Changes)>> {
-    from.metadata().at(from)?;
-    let trees = trees(from);
-    if trees.is_empty() {
-        let from = from.display();
-        return Err(Error::Refused(format!(
-            "{from} has no images/streams, tools/streams or streams directory"
-        )));
-    }
-    let options = Options {
-        selection: Selection { keep: true, ..Selection::default() },
-        ..Options::default()
-    };
-    let mut plans = Vec::new();
-    for (half, root) in trees {
-        let source =
-            Source { location: directory(&root)?, trust: trust.clone(), fetcher: fetcher.clone() };
-        plans.push((half, Mirror::plan(&source, &catalog.join(half.name()), &options).await?));
-    }
-    let mut imported = Vec::new();
-    for (half, plan) in plans {
-        imported.push((half, plan.changes.clone()));
-        plan.apply(None, Arc::new(())).await?;
-    }
-    Ok(imported)
 }

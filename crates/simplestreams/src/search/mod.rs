@@ -55,13 +55,15 @@ pub struct Found<T> {
     pub warnings: Vec<String>,
 }
 
-/// What each source said.
+/// What each source said. The alternate form, `{:#}`, is one line.
 #[derive(Debug, thiserror::Error)]
 pub struct SearchFailure {
     pub wanted: String,
     pub replies: Vec<String>,
     /// The last source is faulty, so those after it were not asked.
     pub is_cut_short: bool,
+    /// No source was faulty, and one that might have had the answer could not be asked.
+    pub is_outage: bool,
 }
 
 impl fmt::Display for SearchFailure {
@@ -71,6 +73,9 @@ impl fmt::Display for SearchFailure {
             (false, true) => write!(f, "no {}: there is no source to search", self.wanted)?,
             (false, false) => write!(f, "no {} in any source:", self.wanted)?,
         }
+        if f.alternate() {
+            return write!(f, " {}", self.replies.join("; "));
+        }
         self.replies.iter().try_for_each(|reply| write!(f, "\n  - {reply}"))
     }
 }
@@ -79,8 +84,12 @@ impl SearchPath {
     /// A source that is down or has no match is passed over. One with a bad signature or a bad
     /// file ends the search: moving on would let whoever broke it choose another image for us.
     pub async fn find<L: Lookup>(&self, lookup: &L) -> Result<Found<L::Answer>, SearchFailure> {
-        let mut failure =
-            SearchFailure { wanted: lookup.to_string(), replies: Vec::new(), is_cut_short: false };
+        let mut failure = SearchFailure {
+            wanted: lookup.to_string(),
+            replies: Vec::new(),
+            is_cut_short: false,
+            is_outage: false,
+        };
         let mut warnings = Vec::new();
         for step in &self.steps {
             let name = &step.name;
@@ -103,7 +112,7 @@ impl SearchPath {
                 }
             }
         }
-        Err(failure)
+        Err(SearchFailure { is_outage: !warnings.is_empty(), ..failure })
     }
 
     async fn ask<L: Lookup>(&self, step: &Step, lookup: &L) -> Result<(Tree, Option<L::Answer>)> {

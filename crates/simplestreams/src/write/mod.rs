@@ -2,6 +2,7 @@
 
 pub mod disk;
 pub mod edit;
+pub mod import;
 pub mod mirror;
 pub mod publish;
 pub mod sign;

@@ -208,6 +208,7 @@ fn an_imported_tree_gives_the_newest_version_that_has_both_boot_files() {
     assert_eq!(image.files.keys().collect::<Vec<_>>(), [INITRD, KERNEL, "squashfs"]);
     let kernel = &image.files[KERNEL];
     assert_eq!(kernel.location, Location::Directory(catalog.join("images/noble/2/boot-kernel")));
-    assert_eq!((&kernel.sha256, kernel.expected.size), (&sha256("noble/2/boot-kernel"), Some(19)));
+    let hash: String = kernel.sha256.iter().map(|byte| format!("{byte:02x}")).collect();
+    assert_eq!((hash, kernel.size), (sha256("noble/2/boot-kernel"), Some(19)));
     assert!(find("noble", "arm64").is_err() && find("own", "amd64").is_err());
 }

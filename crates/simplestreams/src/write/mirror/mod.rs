@@ -72,7 +72,7 @@ pub trait Progress: Send + Sync {
 
 impl Progress for () {}
 
-/// A run that has been worked out. It holds the tree's lock until it is applied or dropped.
+/// A run that has been worked out. It holds the tree's lock until it is dropped.
 pub struct Mirror {
     pub changes: Changes,
     edit: Edit,
@@ -140,10 +140,11 @@ impl Mirror {
 
     /// With a `signer`, its signatures take the place of the source's.
     pub async fn apply(
-        mut self,
+        &mut self,
         signer: Option<&Signer>,
         progress: Arc<dyn Progress>,
     ) -> Result<Outcome> {
+        self.edit.staged.clear();
         for download in &self.changes.downloads {
             let staged = self.edit.disk.work_file(&staged_name(download))?;
             self.edit.staged.push((staged, download.path.clone()));
