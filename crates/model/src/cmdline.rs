@@ -1,6 +1,6 @@
 //! Kernel command lines: what iPXE can pass on whole, and the template that a profile holds.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use minijinja::{
     Environment, ErrorKind, UndefinedBehavior, Value,
@@ -12,7 +12,8 @@ use crate::{FieldError, Instance, Mac, closest, json::Portable};
 /// What a template can say of an instance, by these names or as `instance.NAME`.
 const INSTANCE_VARIABLES: [&str; 7] =
     ["id", "name", "hostname", "address", "addresses", "macs", "metadata"];
-const OTHER_VARIABLES: [&str; 3] = ["instance", "mac", METADATA_URL];
+const OTHER_VARIABLES: [&str; 4] = ["instance", "mac", METADATA_URL, IMAGE];
+const IMAGE: &str = "image";
 const METADATA_URL: &str = "metadata_url";
 
 const FIELD: &str = "cmdline";
@@ -97,9 +98,13 @@ impl CmdlineTemplate {
         self.variables.contains(METADATA_URL)
     }
 
+    pub fn has_image(&self) -> bool {
+        self.variables.contains(IMAGE)
+    }
+
     /// Whether the line tells anything from the instance's record.
     pub fn is_personal(&self) -> bool {
-        self.variables.iter().any(|variable| variable != "mac")
+        self.variables.iter().any(|variable| variable != "mac" && variable != IMAGE)
     }
 
     /// `instance` is `None` for a machine that has no record.
@@ -108,11 +113,13 @@ impl CmdlineTemplate {
         instance: Option<&Instance>,
         mac: Mac,
         metadata_url: &str,
+        image: &BTreeMap<String, String>,
     ) -> Result<String, FieldError> {
         let member = |name| instance.map_or(Value::UNDEFINED, |instance| member(instance, name));
         let context = self.variables.iter().map(|name| {
             let value = match name.as_str() {
                 METADATA_URL => metadata_url.into(),
+                IMAGE => Value::from_pairs(image.clone()),
                 "mac" => mac.to_string().into(),
                 "instance" => Value::from_pairs(INSTANCE_VARIABLES.map(|it| (it, member(it)))),
                 name => member(name),
@@ -199,7 +206,9 @@ mod tests {
             ..Instance::default()
         };
         let template = CmdlineTemplate::new(source).unwrap();
-        template.render(Some(&instance), MAC, "http://h/t/x").map_err(|error| error.to_string())
+        template
+            .render(Some(&instance), MAC, "http://h/t/x", &BTreeMap::new())
+            .map_err(|error| error.to_string())
     }
 
     #[test]

@@ -1,10 +1,15 @@
 //! A profile's question to the image catalog.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use crate::{FieldError, fields::Fields};
+use crate::{
+    FieldError,
+    fields::{Fields, expected, line},
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -16,15 +21,25 @@ pub struct ImageQuery {
     /// A simplestreams tree to ask in place of the search path.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
+    /// Other fields that the kernel's item must have, such as `subarch: hwe-24.04`.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    #[schema(required = false)]
+    pub fields: BTreeMap<String, String>,
 }
 
 impl ImageQuery {
     pub(crate) fn from_json(value: &Value) -> Result<Self, FieldError> {
-        let fields = Fields::of(value, &["release", "arch", "source"])?;
+        let fields = Fields::of(value, &["release", "arch", "source", "fields"])?;
         Ok(Self {
             release: fields.line("release")?.ok_or_else(|| FieldError::missing("release"))?,
             arch: fields.line("arch")?,
             source: fields.line("source")?,
+            fields: fields.nested("fields", lines)?.unwrap_or_default(),
         })
     }
+}
+
+fn lines(value: &Value) -> Result<BTreeMap<String, String>, FieldError> {
+    let members = value.as_object().ok_or_else(|| expected("", "a mapping", value))?;
+    members.iter().map(|(key, value)| Ok((key.clone(), line(key, value)?))).collect()
 }

@@ -46,6 +46,9 @@ impl Profile {
             (_, Some(_)) if profile.kernel.is_some() || !profile.initrd.is_empty() => {
                 Err(FieldError::new("image", "give this, or else `kernel` and `initrd`"))
             }
+            (_, None) if CmdlineTemplate::new(&profile.cmdline)?.has_image() => {
+                Err(FieldError::new("cmdline", "it uses `image`, so the profile needs an `image`"))
+            }
             _ => Ok(profile),
         }
     }

@@ -34,4 +34,4 @@ pub use seal::Sealer;
 pub use service::Netboot;
 pub use upstream::Upstream;
 
-pub use crate::http::{Body, ROUTE_PREFIX, Sendfile, SendfileStream, serve_http};
+pub use crate::http::{Body, ROUTE_PREFIX, Sendfile, SendfileStream, send_file, serve_http};

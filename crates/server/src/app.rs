@@ -27,6 +27,7 @@ use tower_service::Service;
 use crate::{
     Config, Exposure, admin,
     auth::Auth,
+    catalog::{self, Images},
     connection::Peer,
     events::Events,
     guest::{self, Views},
@@ -46,6 +47,7 @@ pub struct App {
     pub(crate) sealer: Sealer,
     pub(crate) auth: Auth,
     pub(crate) boots: OnceLock<Boots>,
+    pub(crate) images: Images,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) watchers: Semaphore,
     pub(crate) stopping: CancellationToken,
@@ -90,6 +92,7 @@ impl App {
             sealer: Sealer::new(&key)?,
             auth: Auth::new(&config).await?,
             boots: OnceLock::new(),
+            images: Images::new(config.catalog.clone()),
             metrics,
             watchers: Semaphore::new(config.http.watchers.min(Semaphore::MAX_PERMITS)),
             stopping: CancellationToken::new(),
@@ -146,6 +149,10 @@ impl Site {
                 && parts.uri.path().starts_with(firstlight_netboot::ROUTE_PREFIX) =>
             {
                 (Box::pin(self.app.netboot_route(&parts, peer)).await, Cow::Borrowed("/_/*"))
+            }
+            None if parts.uri.path().starts_with(catalog::ROUTE_PREFIX) => {
+                let response = Box::pin(self.app.catalog_route(&parts, peer)).await;
+                (response, Cow::Borrowed("/catalog/*"))
             }
             None => Box::pin(self.route(parts.clone(), body, peer)).await,
         };

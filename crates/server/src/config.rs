@@ -11,6 +11,7 @@ pub struct Config {
     pub oidc: Option<Oidc>,
     pub upstream: Option<Upstream>,
     pub guests: Guests,
+    pub catalog: crate::CatalogConfig,
     pub limits: Limits,
     pub http: HttpLimits,
     pub access_log: bool,

@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::{
-    App, Exposure,
+    App, Exposure, Tls,
     app::Site,
     connection::{self, Link, Peer},
     reply::Refusal,
@@ -28,6 +28,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
+    tls: Option<Tls>,
 }
 
 struct Gate {
@@ -55,7 +56,15 @@ impl Listener {
             Err(_) if address.is_ipv4() => listen(address)?,
             bound => bound?,
         };
-        Ok(Self { address: SocketAddr::new(address.ip(), socket.local_addr()?.port()), socket })
+        Ok(Self {
+            address: SocketAddr::new(address.ip(), socket.local_addr()?.port()),
+            socket,
+            tls: None,
+        })
+    }
+
+    pub fn with_tls(self, tls: Tls) -> Self {
+        Self { tls: Some(tls), ..self }
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -74,13 +83,16 @@ impl Listener {
         loop {
             match self.socket.accept().await {
                 Ok((stream, address)) => match gate.admit(Peer::new(address.ip())) {
-                    Ok(pass) => drop(gate.site.app.connections.spawn(async move {
-                        let link = Link::plain(stream, &pass.peer);
-                        connection::serve(&pass.gate.site, link, &pass.peer).await;
-                    })),
+                    Ok(pass) => drop(match self.tls.clone() {
+                        None => gate.site.app.connections.spawn(pass.serve(stream)),
+                        Some(tls) => gate.site.app.connections.spawn(pass.serve_tls(stream, tls)),
+                    }),
                     Err(refusal) => {
                         gate.site.app.metrics.refused_connections.inc();
-                        _ = turn_away(stream, &refusal);
+                        // Saying why in TLS would take the handshake that there is no room for.
+                        if self.tls.is_none() {
+                            _ = turn_away(stream, &refusal);
+                        }
                     }
                 },
                 Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => {}
@@ -144,6 +156,25 @@ impl Gate {
         open.by_address.insert(peer.address, from_peer + 1);
         app.metrics.connections.inc();
         Ok(Pass { gate: self.clone(), peer })
+    }
+}
+
+impl Pass {
+    async fn serve(self, stream: TcpStream) {
+        connection::serve(&self.gate.site, Link::plain(stream, &self.peer), &self.peer).await;
+    }
+
+    async fn serve_tls(self, stream: TcpStream, Tls(acceptor): Tls) {
+        let app = &self.gate.site.app;
+        let handshake = acceptor.accept(Link { stream, peer: &self.peer });
+        let handshake = tokio::time::timeout(app.config.http.header_timeout, handshake);
+        match app.stopping.child_token().run_until_cancelled(handshake).await {
+            Some(Ok(Ok(link))) => connection::serve(&self.gate.site, link, &self.peer).await,
+            Some(Ok(Err(cause))) => {
+                tracing::debug!(peer = %self.peer.address, %cause, "a TLS handshake failed")
+            }
+            Some(Err(_)) | None => {}
+        }
     }
 }
 

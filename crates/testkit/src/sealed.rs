@@ -3,7 +3,11 @@
 //! Guest software calls 169.254.169.254 whatever it is told, and on a cloud VM that address holds
 //! real credentials. A DHCP server would disturb an office network.
 
-use std::{env, fs, process::Command, thread};
+use std::{
+    env, fs,
+    process::{Command, Stdio},
+    thread,
+};
 
 use crate::{run, sh};
 
@@ -30,6 +34,9 @@ pub fn sealed(test: impl FnOnce()) {
     // When the first process of a PID namespace ends, the kernel ends all the others.
     unshare.args(["--net", "--mount", "--uts", "--pid", "--kill-child", "--mount-proc", "--"]);
     unshare.arg(env::current_exe().unwrap()).args(["--exact", &name, "--include-ignored"]);
+    if env::args().any(|argument| argument == "--nocapture") {
+        unshare.arg("--nocapture").stderr(Stdio::inherit());
+    }
     let output = run(unshare.env(OUTER_NAMESPACE, network_namespace()));
     assert!(output.contains("1 passed"), "{name} did not run:\n{output}");
 }

@@ -11,6 +11,8 @@ use crate::{Client, Process, binary, run};
 pub fn firstlight() -> Command {
     let mut command = Command::new(binary("firstlight"));
     command.env_clear().env("PATH", std::env::var_os("PATH").unwrap_or_default());
+    // Canonical's streams and key server are not ours to call.
+    command.env("FIRSTLIGHT_NO_DEFAULT_SOURCE", "true").env("FIRSTLIGHT_KEYSERVER", "none");
     command
 }
 

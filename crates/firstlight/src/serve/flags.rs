@@ -47,6 +47,10 @@ pub struct Flags {
     #[command(flatten)]
     pub netboot: super::netboot::NetbootFlags,
     #[command(flatten)]
+    pub catalog: super::catalog::CatalogFlags,
+    #[command(flatten)]
+    pub tls: super::catalog::TlsFlags,
+    #[command(flatten)]
     pub oidc: OidcFlags,
     #[command(flatten)]
     pub lookup: LookupFlags,

@@ -1,5 +1,6 @@
 //! `firstlight serve`: checks its settings, opens the store, and serves until it is signalled.
 
+mod catalog;
 pub mod doctor;
 mod flags;
 mod hollow_flags;
@@ -30,11 +31,16 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     let (_lock, admin_token) = claim_directory(&flags)?;
     let guests = bind(flags.listen, "--listen")?;
     let admins = flags.admin_listen.map(|address| bind(address, "--admin-listen")).transpose()?;
+    let https = match flags.tls.config(flags.listen)? {
+        Some((address, tls)) => Some(bind(address, "--tls-listen")?.with_tls(tls)),
+        None => None,
+    };
     let netboot = flags.netboot.config(
         guests.address(),
         &flags.storage.directory(),
         flags.lookup.db_enabled,
     )?;
+    let catalog = flags.catalog.config(&flags.storage.directory()).await?;
     let (record_cache_size, view_cache_size) = flags.limits.cache_sizes();
     let store = open_store(&flags, record_cache_size, manifest).await?;
     let instances = store.as_ref().map(Store::instance_count);
@@ -43,6 +49,7 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
         oidc,
         upstream,
         guests: flags.guests.config(guests.address().port(), view_cache_size),
+        catalog,
         limits,
         http: flags.limits.http(descriptors_for_connections()),
         access_log: flags.access_log,
@@ -56,13 +63,15 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     let (listen, admin_listen) =
         (guests.address(), admins.as_ref().map(|admins| admins.address().to_string()));
-    guests.serve(&app, if admins.is_some() { Exposure::Guests } else { Exposure::Everything });
+    let tls_listen = https.as_ref().map(|https| https.address().to_string());
+    let exposure = if admins.is_some() { Exposure::Guests } else { Exposure::Everything };
+    [guests].into_iter().chain(https).for_each(|listener| listener.serve(&app, exposure));
     if let Some(admins) = admins {
         admins.serve(&app, Exposure::Admin);
     }
     let node = flags.taps.node();
     app.serve_taps(&node, flags.taps.tap_hop_limit).await;
-    tracing::info!(%listen, admin_listen, node, instances, data_dir = %flags.storage.directory().display(), "ready");
+    tracing::info!(%listen, admin_listen, tls_listen, node, instances, data_dir = %flags.storage.directory().display(), "ready");
 
     signalled().await;
     tracing::info!("stopping");

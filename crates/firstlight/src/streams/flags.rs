@@ -19,7 +19,7 @@ use url::Url;
 use crate::{config::values::Switch, data_dir::default_directory};
 
 #[derive(Args)]
-#[command(next_help_heading = "Signatures and limits")]
+#[command(next_help_heading = "Reading streams")]
 pub struct ReadFlags {
     /// Public keys, armored or binary; with them, a source must be signed
     #[arg(long, env = "FIRSTLIGHT_KEYRING", value_name = "FILE", value_delimiter = ',')]
@@ -156,7 +156,7 @@ pub fn catalog_of(data_dir: Option<&Path>) -> PathBuf {
     data_dir.map_or_else(default_directory, Path::to_owned).join("catalog")
 }
 
-fn keystone(region: Option<&str>) -> Option<Keystone> {
+pub fn keystone(region: Option<&str>) -> Option<Keystone> {
     let variables =
         env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
     let keystone = Keystone::from_variables(variables)?;

@@ -1,7 +1,7 @@
 //! `firstlight streams`: the commands of sstream-query, sstream-mirror and `juju metadata`.
 
 mod add;
-mod flags;
+pub mod flags;
 mod generate;
 mod mirror;
 mod output;

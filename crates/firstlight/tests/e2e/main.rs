@@ -9,5 +9,7 @@ mod agent_guest;
 mod cloud;
 mod cloud_init;
 mod console;
+mod lab;
 mod other_guests;
 mod streams;
+mod tls;

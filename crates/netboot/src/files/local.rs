@@ -16,11 +16,15 @@ use tokio::task::spawn_blocking;
 use super::{Content, FileError, check_digest};
 use crate::Source;
 
+const MAX_DIGESTS: usize = 1024;
+
 #[derive(Clone)]
 pub struct LocalFiles(Arc<Inner>);
 
 struct Inner {
     roots: Vec<PathBuf>,
+    /// Like roots, but they need not exist yet, and no relative path is looked for in them.
+    catalogs: Vec<PathBuf>,
     named: Vec<PathBuf>,
     digests: Cache<Version, Digest>,
 }
@@ -37,9 +41,20 @@ impl LocalFiles {
             absolute.push(std::path::absolute(root).map_err(|error| unreadable(root, error))?);
         }
         let named = named.iter().map(|path| path.to_path_buf()).collect();
-        let files = Self(Arc::new(Inner { roots: absolute, named, digests: Cache::new(1024) }));
+        let files = Self(Arc::new(Inner {
+            roots: absolute,
+            catalogs: Vec::new(),
+            named,
+            digests: Cache::new(MAX_DIGESTS),
+        }));
         files.0.named.iter().try_for_each(|path| files.check(path))?;
         Ok(files)
+    }
+
+    /// Also allows whatever is under these directories, which are absolute.
+    pub fn with_catalogs(self, catalogs: Vec<PathBuf>) -> Self {
+        let (roots, named) = (self.0.roots.clone(), self.0.named.clone());
+        Self(Arc::new(Inner { roots, catalogs, named, digests: Cache::new(MAX_DIGESTS) }))
     }
 
     /// Takes a relative path from the first root that has it.
@@ -90,8 +105,9 @@ impl LocalFiles {
     /// Resolves links and `..` first. A root is resolved each time too, since it may be a link
     /// that the operator moves from one release to the next.
     fn confine(&self, path: &Path) -> Result<PathBuf, FileError> {
-        let mut real_roots = self.0.roots.iter().filter_map(|root| root.canonicalize().ok());
-        let looks_inside = self.0.roots.iter().any(|root| path.starts_with(root))
+        let roots = || self.0.roots.iter().chain(&self.0.catalogs);
+        let mut real_roots = roots().filter_map(|root| root.canonicalize().ok());
+        let looks_inside = roots().any(|root| path.starts_with(root))
             && !path.components().any(|part| part == Component::ParentDir);
         match path.canonicalize() {
             Ok(real) if real_roots.any(|root| real.starts_with(root)) => Ok(real),

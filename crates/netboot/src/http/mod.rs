@@ -17,7 +17,7 @@ use url::form_urlencoded;
 
 use crate::{
     Arch, BootFile, FileError, Firmware, Netboot, Plan, Query, Refusal, Role, Source, Stage, Step,
-    files::Fetched,
+    files::{Content, Fetched},
     script,
     seal::{Grant, SealError},
 };
@@ -43,6 +43,16 @@ fn bad_request(problem: impl Into<Cow<'static, str>>) -> Failure {
 }
 
 type Answer = Result<Response<Body>, Failure>;
+
+/// Answers a GET or a HEAD with a file, or a range of it. `sendfile` is as in [`Netboot::respond`].
+pub fn send_file(
+    request: &Parts,
+    file: std::fs::File,
+    length: u64,
+    sendfile: Option<&Sendfile>,
+) -> Response<Body> {
+    file::from_disk(request, Content { file: file.into(), length, arrived: None }, sendfile)
+}
 
 impl Netboot {
     /// Answers a request from `caller`. With the `sendfile` of its connection, files are sent

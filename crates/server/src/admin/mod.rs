@@ -1,6 +1,7 @@
 //! `/admin/v1`, and its OpenAPI description.
 
 mod bulk;
+mod catalog;
 mod events;
 mod explain;
 mod instances;
@@ -49,6 +50,7 @@ use crate::{
         events::list_events,
         events::list_strangers,
         explain::explain,
+        catalog::list_catalog,
         bulk::apply,
         bulk::export,
     ),
@@ -84,6 +86,7 @@ pub(crate) fn routes() -> Router<Arc<App>> {
             "/admin/v1/profiles/{name}",
             get(profiles::read_profile).put(profiles::put_profile).delete(profiles::delete_profile),
         )
+        .route("/admin/v1/catalog", get(catalog::list_catalog))
         .route("/admin/v1/apply", post(bulk::apply))
         .route("/admin/v1/export", get(bulk::export))
         .route("/openapi.json", get(|| async { reply::json(&description()) }))

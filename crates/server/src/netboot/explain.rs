@@ -13,7 +13,7 @@ impl App {
         };
         let decision = async {
             let choice = inventory.choose(mac).await?;
-            inventory.rehearse(&choice).await?;
+            inventory.rehearse(&choice, None).await?;
             Ok::<_, Refusal>(describe(&choice))
         };
         match decision.await {

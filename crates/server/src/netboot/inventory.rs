@@ -3,20 +3,25 @@
 use std::{
     net::{IpAddr, Ipv4Addr},
     sync::{Arc, Weak},
+    time::Duration,
 };
 
 use firstlight_model::{Mac, Record, Revision, cmdline::CmdlineTemplate};
 use firstlight_netboot::{
-    BootFile, Booter, Cmdline, Lease, Linux, LocalFiles, Plan, Query, Refusal, Source, Stage,
-    Verdict,
+    Arch, BootFile, Booter, Cmdline, Lease, Linux, LocalFiles, Plan, Query, Refusal, Role, Source,
+    Stage, Verdict,
 };
 use firstlight_store::{Store, StoredProfile};
 use quick_cache::sync::Cache;
 
 use super::Policy;
-use crate::App;
+use crate::{App, catalog::Image};
 
 const MAX_READY_PROFILES: usize = 1024;
+
+/// How long to wait for the catalog. Firmware gives a proxy's offer about two seconds.
+const DHCP_PATIENCE: Duration = Duration::from_millis(500);
+const SCRIPT_PATIENCE: Duration = Duration::from_secs(60);
 
 pub(super) struct Inventory {
     /// Weak, since the app holds the inventory.
@@ -82,37 +87,45 @@ impl Inventory {
     }
 
     /// What the machine boots. `metadata_url` starts with `base_url`, and holds a ticket.
-    pub async fn linux(&self, choice: &Choice, base_url: String) -> Result<Linux, Refusal> {
+    pub async fn linux(
+        &self,
+        choice: &Choice,
+        arch: Option<Arch>,
+        base_url: String,
+    ) -> Result<Linux, Refusal> {
+        let too_slow = || fault(&choice.stored, "the search for its image has not ended yet");
+        let image = choice.image(arch, SCRIPT_PATIENCE).await.ok_or_else(too_slow)??;
         let metadata_url = match &choice.record {
             Some(record) if choice.ready.cmdline.has_metadata_url() => {
                 let ticket =
                     choice.app.ticket(record).map_err(|why| Refusal::new(why.message()))?;
                 format!("{base_url}/t/{}", ticket.0)
             }
-            _ => base_url,
+            _ => base_url.clone(),
         };
-        let cmdline = choice.cmdline(&metadata_url)?;
-        let mut files = self.files(choice).await?.into_iter();
+        let cmdline = choice.cmdline(&base_url, &metadata_url, image.as_deref())?;
+        let mut files = self.files(choice, image.as_deref()).into_iter();
         let kernel = files.next().ok_or_else(|| fault(&choice.stored, "it names no kernel"))?;
         Ok(Linux { kernel, initrds: files.collect(), cmdline, message: String::new() })
     }
 
     /// The kernel, and then the initrds.
-    async fn files(&self, choice: &Choice) -> Result<Vec<BootFile>, Refusal> {
-        if choice.stored.profile.image.is_some() {
-            return Err(fault(&choice.stored, "this server has no image catalog"));
-        }
+    fn files(&self, choice: &Choice, image: Option<&Image>) -> Vec<BootFile> {
         let located = choice.ready.sources.iter().map(|source| match source {
             Source::Path(path) => Source::Path(self.local_files.locate(path)).into(),
             url => url.clone().into(),
         });
-        Ok(located.collect())
+        image.map_or_else(|| located.collect(), Image::boot_files)
     }
 
     /// Finds now what would fail later, so that the machine goes on to its disk in place of iPXE.
-    pub async fn rehearse(&self, choice: &Choice) -> Result<(), Refusal> {
-        choice.cmdline("http://server")?;
-        for file in self.files(choice).await? {
+    pub async fn rehearse(&self, choice: &Choice, arch: Option<Arch>) -> Result<(), Refusal> {
+        // A slow search goes on while the machine loads iPXE.
+        let Some(image) = choice.image(arch, DHCP_PATIENCE).await.transpose()? else {
+            return Ok(());
+        };
+        choice.cmdline("http://server", "http://server", image.as_deref())?;
+        for file in self.files(choice, image.as_deref()) {
             if let Source::Path(path) = &file.source {
                 self.local_files.check(path).map_err(|error| fault(&choice.stored, error))?;
             }
@@ -148,7 +161,8 @@ impl Booter for Inventory {
             let choice = self.choose(query.mac).await?;
             let caller = query.caller.ok_or_else(|| Refusal::new("its address is not known"))?;
             self.check_caller(&choice, caller).await?;
-            let linux = self.linux(&choice, choice.app.config.guests.base_url(host)).await?;
+            let linux =
+                self.linux(&choice, query.arch, choice.app.config.guests.base_url(host)).await?;
             Ok(Arc::new(Plan::Linux(linux)))
         })
     }
@@ -157,7 +171,7 @@ impl Booter for Inventory {
         Box::pin(async move {
             let choice = self.choose(query.mac).await?;
             match query.stage {
-                Stage::Dhcp | Stage::BootServer => self.rehearse(&choice).await,
+                Stage::Dhcp | Stage::BootServer => self.rehearse(&choice, query.arch).await,
                 _ => Ok(()),
             }
         })
@@ -186,9 +200,31 @@ impl Ready {
 }
 
 impl Choice {
-    fn cmdline(&self, metadata_url: &str) -> Result<Cmdline, Refusal> {
+    /// `None` while a first search is under way, and `Ok(None)` for a profile that names its files.
+    async fn image(
+        &self,
+        arch: Option<Arch>,
+        patience: Duration,
+    ) -> Option<Result<Option<Arc<Image>>, Refusal>> {
+        let Some(query) = &self.stored.profile.image else { return Some(Ok(None)) };
+        let found = self.app.images.resolve(query, arch, patience).await?;
+        Some(found.map(Some).map_err(|reason| fault(&self.stored, reason)))
+    }
+
+    fn cmdline(
+        &self,
+        base_url: &str,
+        metadata_url: &str,
+        image: Option<&Image>,
+    ) -> Result<Cmdline, Refusal> {
         let instance = self.record.as_ref().map(|record| &record.instance);
-        let line = self.ready.cmdline.render(instance, self.mac, metadata_url);
+        let image = image.zip(self.app.boots.get()).map(|(image, boots)| {
+            image.variables(|file| {
+                format!("{base_url}{}", boots.netboot.file_path(self.mac, Role::Other, file))
+            })
+        });
+        let line =
+            self.ready.cmdline.render(instance, self.mac, metadata_url, &image.unwrap_or_default());
         let line = line.map_err(|error| fault(&self.stored, error))?;
         Cmdline::literal(&line).map_err(|error| fault(&self.stored, error))
     }

@@ -53,13 +53,14 @@ impl App {
         let Some(store) = &self.records.store else { return Ok(()) };
         let key = store.secret("file-urls", token::Sealer::random_key()?.into()).await?;
         let key = key.first_chunk().ok_or(token::CryptoError)?;
-        let inventory = Arc::new(Inventory::new(self, config.policy, config.local_files.clone()));
+        let local_files = config.local_files.with_catalogs(self.config.catalog.directories());
+        let inventory = Arc::new(Inventory::new(self, config.policy, local_files.clone()));
         let netboot = Arc::new(Netboot {
             booter: inventory.clone(),
             observer: Arc::new(Timeline::new(self)),
             loaders: config.loaders,
             sealer: Sealer::new(key, config.url_lifetime),
-            local_files: config.local_files,
+            local_files,
             cache: Cache::open(&config.cache_directory, config.cache_size)?,
         });
         let has_dhcp = !config.listeners.is_empty();
@@ -75,7 +76,9 @@ impl App {
     pub(crate) async fn netboot_route(&self, parts: &Parts, peer: &Peer) -> Response {
         let caller = self.config.guests.caller(peer.address, &parts.headers);
         // On a tap the address is the guest's own claim, which must not get it another's ticket.
-        match self.boots.get().zip(caller).filter(|_| peer.tap_owner.is_none()) {
+        // Over TLS, the script's `http://` URLs would name the wrong port.
+        let is_plain_tcp = peer.tap_owner.is_none() && peer.sendfile.get().is_some();
+        match self.boots.get().zip(caller).filter(|_| is_plain_tcp) {
             Some((boots, caller)) => {
                 boots.netboot.respond(parts, caller, peer.sendfile.get()).await.map(Body::new)
             }

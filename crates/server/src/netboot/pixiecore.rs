@@ -32,8 +32,8 @@ async fn boot(State(app): State<Arc<App>>, Path(mac): Path<String>, headers: Hea
     let query = Query { mac, arch: None, stage: Stage::Script, caller: None };
     let linux = async {
         let choice = inventory.choose(mac).await?;
-        inventory.rehearse(&choice).await?;
-        inventory.linux(&choice, base_url.clone()).await
+        inventory.rehearse(&choice, None).await?;
+        inventory.linux(&choice, None, base_url.clone()).await
     };
     let linux = linux.await;
     netboot.report(query, linux.as_ref().map(|_| Step::SentScript));

@@ -110,14 +110,13 @@ impl Workshop {
         self.write(&format!("{root}/{PRODUCTS}"), format!("{products:#}\n"));
     }
 
-    /// `firstlight streams` with these words. Its public default is the directory `public`, and it
-    /// has no key server, so that it cannot call out.
+    /// `firstlight streams` with these words. Its public default is the directory `public`.
     pub fn command(&self, words: &str) -> Command {
         let mut command = firstlight();
         command.current_dir(self.0.path()).arg("streams").args(words.split_whitespace());
         command
             .env("FIRSTLIGHT_DEFAULT_SOURCE", self.path("public"))
-            .env("FIRSTLIGHT_KEYSERVER", "none");
+            .env_remove("FIRSTLIGHT_NO_DEFAULT_SOURCE");
         command.env("FIRSTLIGHT_DATA_DIR", self.path("data"));
         command
     }

@@ -5,6 +5,7 @@ mod juju;
 mod mirror;
 mod query;
 mod search;
+mod server;
 mod signing;
 
 use firstlight_testkit::streams::Workshop;

@@ -15,7 +15,7 @@ use super::{
 };
 
 /// Makes a NIC with `mac(1)` on the lab's bridge.
-fn nic(options: &str) -> String {
+pub fn nic(options: &str) -> String {
     sh("ip link show tap0 || ip tuntap add tap0 mode tap; ip link set tap0 master br0 up");
     format!(
         "-netdev tap,id=lab,ifname=tap0,script=no,downscript=no \
@@ -24,7 +24,7 @@ fn nic(options: &str) -> String {
     )
 }
 
-fn power_on(args: &str) -> Guest {
+pub fn power_on(args: &str) -> Guest {
     Guest::start(&args.split_whitespace().collect::<Vec<_>>())
 }
 

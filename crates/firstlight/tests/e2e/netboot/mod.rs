@@ -2,8 +2,8 @@
 
 mod command;
 mod dhcp;
-mod guests;
+pub mod guests;
 mod inventory;
-mod lab;
+pub mod lab;
 mod tftp;
-mod wire;
+pub mod wire;

@@ -1,0 +1,108 @@
+//! The flags by which `firstlight serve` fills its catalog, finds images, and speaks HTTPS.
+
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, bail};
+use clap::Args;
+use firstlight_server::{CatalogConfig, Tls};
+use firstlight_simplestreams::{
+    Location,
+    catalog::{self, Half, Sources, public},
+};
+
+use super::flags::listen_address;
+use crate::{
+    config::values::{OrBlank, all_given, duration, given},
+    streams::flags::{PublicFlags, ReadFlags, catalog_of, keystone},
+};
+
+const TLS_PORT: u16 = 8443;
+
+#[derive(Args)]
+#[command(next_help_heading = "Image catalog")]
+pub struct CatalogFlags {
+    /// Copy the images/ and tools/ of this directory into the catalog at start
+    #[arg(long, value_name = "DIR")]
+    metadata_source: Option<OrBlank<PathBuf>>,
+    /// Where to look for a profile's image after the catalog
+    #[arg(long, value_name = "URLS", value_delimiter = ',')]
+    image_metadata_url: Vec<OrBlank<Location>>,
+    /// How long an image that was found on the web counts as the newest
+    #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = duration)]
+    image_refresh: Duration,
+    /// The region whose Keystone endpoint to use [default: $OS_REGION_NAME]
+    #[arg(long)]
+    region: Option<OrBlank<String>>,
+    #[command(flatten)]
+    public: PublicFlags,
+    #[command(flatten)]
+    read: ReadFlags,
+}
+
+impl CatalogFlags {
+    /// Takes `--metadata-source` in.
+    pub async fn config(&self, data_dir: &Path) -> anyhow::Result<CatalogConfig> {
+        let directory = std::path::absolute(catalog_of(Some(data_dir)))?;
+        let (keys, fetcher) = (self.read.keys()?, self.read.fetcher());
+        if let Some(source) = given(&self.metadata_source) {
+            let imported = catalog::import(&source, &directory, &keys.trust(), &fetcher).await;
+            for (half, changes) in imported.context("cannot take in --metadata-source")? {
+                let (tree, copied) = (half.name(), changes.downloads.len());
+                tracing::info!(
+                    tree,
+                    copied,
+                    removed = changes.removals.len(),
+                    "took in --metadata-source"
+                );
+                if changes.loses_signature {
+                    tracing::warn!(
+                        tree,
+                        "the catalog holds more than --metadata-source, so the signatures from there \
+                         do not cover it; sign it with `firstlight streams sign`"
+                    );
+                }
+            }
+        }
+        let sources = Sources {
+            catalog: Some(directory.clone()),
+            metadata_source: None,
+            urls: all_given(&self.image_metadata_url),
+            keystone: keystone(given(&self.region).as_deref()),
+            public: self.public.location(public::BOOT_IMAGES)?,
+        };
+        let search = sources.search_path(Half::Images, &keys, fetcher)?;
+        Ok(CatalogConfig { directory, search, trust: keys.trust(), refresh: self.image_refresh })
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "HTTPS")]
+pub struct TlsFlags {
+    /// Also serve HTTPS, with this PEM certificate and its chain. A renewed one is picked up
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<OrBlank<PathBuf>>,
+    /// The certificate's private key
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<OrBlank<PathBuf>>,
+    /// The address for HTTPS [default: that of --listen, with port 8443]
+    #[arg(long, value_name = "ADDR", value_parser = listen_address)]
+    tls_listen: Option<SocketAddr>,
+}
+
+impl TlsFlags {
+    pub fn config(&self, listen: SocketAddr) -> anyhow::Result<Option<(SocketAddr, Tls)>> {
+        match (given(&self.tls_cert), given(&self.tls_key), self.tls_listen) {
+            (Some(certificate), Some(key), address) => {
+                let tls =
+                    Tls::load(&certificate, &key).context("cannot use --tls-cert and --tls-key")?;
+                Ok(Some((address.unwrap_or(SocketAddr::new(listen.ip(), TLS_PORT)), tls)))
+            }
+            (None, None, None) => Ok(None),
+            _ => bail!("HTTPS needs both --tls-cert and --tls-key"),
+        }
+    }
+}
