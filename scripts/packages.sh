@@ -15,10 +15,17 @@ install_missing() {
   "${sudo[@]}" bash -euc '
     # A policy that exits with 101 keeps packages from starting their services.
     policy=/usr/sbin/policy-rc.d
+    temporary=()
+    trap "rm -f \"\${temporary[@]}\"" EXIT
     if [[ ! -e $policy ]]; then
-      trap "rm -f $policy" EXIT
+      temporary+=("$policy")
       printf "#!/bin/sh\nexit 101\n" >$policy
       chmod +x $policy
+    fi
+    # PostgreSQL would make a cluster, and that would start at the next boot.
+    if [[ " $* " == *" postgresql "* ]]; then
+      temporary+=(/etc/postgresql-common/createcluster.d/firstlight.conf)
+      install -D -m 644 /dev/stdin "${temporary[-1]}" <<<"create_main_cluster = false"
     fi
     export DEBIAN_FRONTEND=noninteractive
     apt-get -qq update

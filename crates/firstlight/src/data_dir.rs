@@ -7,11 +7,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, ensure};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use firstlight_dialects::token::Sealer;
 use firstlight_model::text;
-use firstlight_store::Lock;
+use firstlight_store::{Location, Lock};
 
 pub const SYSTEM_DIRECTORY: &str = "/var/lib/firstlight";
 pub const TOKEN_VARIABLE: &str = "FIRSTLIGHT_ADMIN_TOKEN";
@@ -24,7 +24,8 @@ pub struct Storage {
     /// else ~/.local/share/firstlight]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
-    /// The database, as sqlite:PATH [default: firstlight.db in the data directory]
+    /// The database, as sqlite:PATH or postgres://USER:PASSWORD@HOST/DATABASE [default:
+    /// firstlight.db in the data directory]
     #[arg(long, value_name = "URL")]
     database: Option<String>,
 }
@@ -34,11 +35,11 @@ impl Storage {
         self.data_dir.clone().unwrap_or_else(default_directory)
     }
 
-    pub fn database_file(&self) -> anyhow::Result<PathBuf> {
-        let Some(url) = &self.database else { return Ok(self.directory().join(DATABASE_FILE)) };
-        match url.strip_prefix("sqlite://").or_else(|| url.strip_prefix("sqlite:")) {
-            Some(path) if !path.is_empty() && !path.starts_with(':') => Ok(path.into()),
-            _ => bail!("--database takes sqlite:PATH; no other engine is supported"),
+    /// Parsed here and not by clap, whose message would quote a password.
+    pub fn location(&self) -> anyhow::Result<Location> {
+        match &self.database {
+            Some(url) => url.parse().map_err(|problem| anyhow!("--database: {problem}")),
+            None => Ok(Location::Sqlite(self.directory().join(DATABASE_FILE))),
         }
     }
 

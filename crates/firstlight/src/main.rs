@@ -1,8 +1,10 @@
 //! The `firstlight` command: flags, configuration, wiring and terminal output.
 
+mod backup;
 mod client;
 mod config;
 mod data_dir;
+mod import;
 mod inventory;
 mod logging;
 mod metadata;
@@ -69,6 +71,10 @@ enum Command {
     /// Make data disks
     #[command(subcommand)]
     Metadata(metadata::Command),
+    /// Copy Hollow's database into the server
+    Import(import::Import),
+    /// Copy a SQLite store, while its server runs
+    Backup(backup::Backup),
     /// Bring the database up to date, as `serve` does by itself
     Migrate(migrate::Migrate),
     /// Give each VM on a tap a private metadata service, as Firecracker's MMDS does
@@ -123,7 +129,9 @@ async fn run() -> anyhow::Result<()> {
         Command::Unknown(command) => command.run().await,
         Command::Adopt(command) => command.run().await,
         Command::Ticket(command) => command.run().await,
-        Command::Migrate(command) => command.run(&leftovers),
+        Command::Import(command) => command.run().await,
+        Command::Backup(command) => command.run(),
+        Command::Migrate(command) => command.run(&leftovers).await,
         Command::Mmds(args) => mmds::run(args).await,
         Command::Netboot(args) => netboot::run(*args).await,
         Command::Streams(command) => command.run().await,

@@ -1,7 +1,7 @@
 //! `firstlight migrate`, for deployments that run Hollow's before each start.
 
 use anyhow::Context;
-use firstlight_store::{Error, Store};
+use firstlight_store::{Error, Location, Options, Store};
 
 use crate::{config::Leftovers, data_dir::Storage};
 
@@ -15,22 +15,23 @@ pub struct Migrate {
 }
 
 impl Migrate {
-    pub fn run(&self, leftovers: &Leftovers) -> anyhow::Result<()> {
+    pub async fn run(&self, leftovers: &Leftovers) -> anyhow::Result<()> {
         for origin in &leftovers.hollow_database {
             eprintln!(
                 "warning: {origin} names Hollow's database, which is left alone; `serve` will refuse it"
             );
         }
-        let path = self.storage.database_file()?;
-        let state = match path.exists().then(|| Store::open(&path, 0)) {
+        let location = self.storage.location()?;
+        let state = if matches!(&location, Location::Sqlite(path) if !path.exists()) {
             // Made here, it might belong to another user than the server's.
-            None => "does not exist yet; `serve` will make it",
-            Some(Err(Error::Locked(_))) => "is in use; the next `serve` will bring it up to date",
-            Some(opened) => {
-                opened.map(|_| "is up to date").with_context(|| path.display().to_string())?
+            "does not exist yet; `serve` will make it"
+        } else {
+            match Store::open_at(location.clone(), Options::default()).await {
+                Err(Error::Locked(_)) => "is in use; the next `serve` will bring it up to date",
+                opened => opened.map(|_| "is up to date").with_context(|| location.to_string())?,
             }
         };
-        eprintln!("{} {state}", path.display());
+        eprintln!("{location} {state}");
         Ok(())
     }
 }

@@ -8,7 +8,9 @@ use axum::{
     routing::{MethodFilter, on},
 };
 use firstlight_dialects::Page;
-use http::StatusCode;
+use firstlight_store::Store;
+use http::{StatusCode, header};
+use prometheus::{Gauge, IntCounter, IntGauge, core::Collector, proto::MetricFamily};
 use serde_json::json;
 
 use crate::{
@@ -44,10 +46,8 @@ async fn ready(State(app): State<Arc<App>>) -> Reply {
         && let Err(cause) = store.ping().await
     {
         tracing::error!(%cause, "not ready");
-        return Err(Refusal::with_body(
-            StatusCode::SERVICE_UNAVAILABLE,
-            &json!({"status": "DOWN"}),
-        ));
+        let down = Refusal::with_body(StatusCode::SERVICE_UNAVAILABLE, &json!({"status": "DOWN"}));
+        return Err(down.header(header::RETRY_AFTER, "1"));
     }
     live().await
 }
@@ -59,7 +59,22 @@ async fn metrics(State(app): State<Arc<App>>) -> Reply {
             .cached_bytes
             .set((store.cached_bytes() + app.views.cached_bytes()).cast_signed());
     }
-    let text = prometheus::TextEncoder.encode_to_string(&app.metrics.registry.gather());
+    let mut families = app.metrics.registry.gather();
+    if let Some(store) = &app.records.store {
+        families.extend(store_metrics(store).map_err(Refusal::internal)?);
+    }
+    let text = prometheus::TextEncoder.encode_to_string(&families);
     let body = text.map_err(Refusal::internal)?.into();
     Ok(reply::page(Page { content_type: prometheus::TEXT_FORMAT, body }))
+}
+
+/// The store keeps these figures itself.
+fn store_metrics(store: &Store) -> prometheus::Result<Vec<MetricFamily>> {
+    let revision = IntGauge::new("firstlight_store_revision", "The last change known here.")?;
+    revision.set(store.latest_revision().cast_signed());
+    let lag = Gauge::new("firstlight_store_lag_seconds", "Since the change log was last read.")?;
+    lag.set(store.lag().as_secs_f64());
+    let failed = IntCounter::new("firstlight_store_failed_writes_total", "Database failures.")?;
+    failed.inc_by(store.failed_writes());
+    Ok([revision.collect(), lag.collect(), failed.collect()].concat())
 }

@@ -130,6 +130,17 @@ impl From<StoreError> for Refusal {
             StoreError::PreconditionFailed => Self::new(StatusCode::PRECONDITION_FAILED, error),
             StoreError::Invalid(error) => error.into(),
             StoreError::Conflict(error) => Self::field(StatusCode::CONFLICT, &error),
+            // The cause may name hosts and roles, which are none of a guest's business.
+            StoreError::Unavailable(cause) => {
+                tracing::debug!(cause, "the database is unavailable");
+                Self::busy("the database is unavailable; try again")
+            }
+            // A newer replica has migrated the database, and that one can take the write.
+            StoreError::TooNew { .. } => Self::busy(error),
+            StoreError::DiskFull => {
+                tracing::error!(cause = %error, "a request failed");
+                Self::new(StatusCode::INSUFFICIENT_STORAGE, error)
+            }
             other => Self::internal(other),
         }
     }

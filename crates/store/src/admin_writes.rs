@@ -7,6 +7,9 @@ use uuid::Uuid;
 
 use crate::{Claim, Error, Store, change::Parts, transaction::Transaction};
 
+/// How many of a manifest's instances are read ahead for at a time.
+const PREFETCH: usize = 256;
+
 /// What must be true of the stored record for a write to go ahead.
 #[derive(Clone, Debug, Default)]
 pub enum Precondition {
@@ -76,17 +79,16 @@ impl Store {
         mut spec: InstanceSpec,
         precondition: Precondition,
     ) -> Result<Applied, Error> {
-        self.writer
-            .write(move |tx| {
-                let old = tx.find(&key)?;
-                precondition.check(old.as_ref().map(|old| old.revision))?;
-                let id = match key {
-                    Key::Id(id) => id,
-                    Key::Name(name) => tx.id_for_name(name, &mut spec, old.as_ref())?,
-                };
-                tx.replace(id, old.as_ref(), spec)
-            })
-            .await
+        self.write(move |tx| {
+            let old = tx.find(&key)?;
+            precondition.check(old.as_ref().map(|old| old.revision))?;
+            let id = match key {
+                Key::Id(id) => id,
+                Key::Name(name) => tx.id_for_name(name, &mut spec, old.as_ref())?,
+            };
+            tx.replace(id, old.as_ref(), spec)
+        })
+        .await
     }
 
     /// Replaces an instance with what `edit` makes of it, with no other write in between.
@@ -96,22 +98,20 @@ impl Store {
         precondition: Precondition,
         edit: impl FnOnce(&Instance) -> Result<InstanceSpec, FieldError> + Send + 'static,
     ) -> Result<Applied, Error> {
-        self.writer
-            .write(move |tx| {
-                let old = tx.existing(key, &precondition)?;
-                let spec = edit(&old.instance).map_err(Error::Invalid)?;
-                tx.replace(old.instance.id, Some(&old), spec)
-            })
-            .await
+        self.write(move |tx| {
+            let old = tx.existing(key, &precondition)?;
+            let spec = edit(&old.instance).map_err(Error::Invalid)?;
+            tx.replace(old.instance.id, Some(&old), spec)
+        })
+        .await
     }
 
     pub async fn delete(&self, key: Key, precondition: Precondition) -> Result<Uuid, Error> {
-        self.writer
-            .write(move |tx| {
-                let old = tx.existing(key, &precondition)?;
-                tx.delete(&old.instance).map(|()| old.instance.id)
-            })
-            .await
+        self.write(move |tx| {
+            let old = tx.existing(key, &precondition)?;
+            tx.delete(&old.instance).map(|()| old.instance.id)
+        })
+        .await
     }
 
     /// Writes all of a manifest's records, or none.
@@ -121,29 +121,27 @@ impl Store {
         specs: Vec<InstanceSpec>,
         dry_run: bool,
     ) -> Result<Report, Error> {
-        self.writer
-            .write(move |tx| {
-                tx.dry_run = dry_run;
-                let put = |profile| {
-                    tx.put_profile(profile, &Precondition::None)
-                        .map(|(outcome, stored)| (stored.profile.name, outcome))
-                };
-                let profiles = profiles.into_iter().map(put).collect::<Result<_, _>>()?;
-                Ok(Report { profiles, instances: tx.apply(specs)? })
-            })
-            .await
+        self.write(move |tx| {
+            tx.dry_run = dry_run;
+            let put = |profile| {
+                tx.put_profile(profile, &Precondition::None)
+                    .map(|(outcome, stored)| (stored.profile.name, outcome))
+            };
+            let profiles = profiles.into_iter().map(put).collect::<Result<_, _>>()?;
+            Ok(Report { profiles, instances: tx.apply(specs)? })
+        })
+        .await
     }
 
     /// Notes that the guest is up. Returns false if the instance has gone.
     pub async fn record_phone_home(&self, id: Uuid) -> Result<bool, Error> {
-        self.writer
-            .write(move |tx| {
-                let Some(old) = tx.database.record(id)? else { return Ok(false) };
-                let mut new = old.clone();
-                new.phone_home(tx.now);
-                tx.save(Some(&old), &mut new, Parts::NONE).map(|_| true)
-            })
-            .await
+        self.write(move |tx| {
+            let Some(old) = tx.database.record(id)? else { return Ok(false) };
+            let mut new = old.clone();
+            new.phone_home(tx.now);
+            tx.save(Some(&old), &mut new, Parts::NONE).map(|_| true)
+        })
+        .await
     }
 }
 
@@ -209,7 +207,12 @@ impl Transaction<'_> {
     fn apply(&mut self, specs: Vec<InstanceSpec>) -> Result<Vec<Applied>, Error> {
         let renamed = self.free_old_names(&specs)?;
         let mut results = Vec::with_capacity(specs.len());
-        for (position, spec) in specs.into_iter().enumerate() {
+        let mut specs = specs.into_iter();
+        for position in 0..specs.len() {
+            if position % PREFETCH == 0 {
+                self.database.prefetch(&specs.as_slice()[..specs.len().min(PREFETCH)])?;
+            }
+            let Some(spec) = specs.next() else { break };
             let mut old = spec.key().map_or(Ok(None), |key| self.find(&key))?;
             if let Some(old) = &mut old
                 && let Some(name) = renamed.get(&old.instance.id)
@@ -239,11 +242,16 @@ impl Transaction<'_> {
     /// Clears the names that the manifest changes, so that its order does not matter.
     fn free_old_names(&self, specs: &[InstanceSpec]) -> Result<HashMap<Uuid, String>, Error> {
         let mut renamed = HashMap::new();
-        for (id, spec) in specs.iter().filter_map(|spec| Some((spec.id?, spec))) {
-            let old_name = self.database.record(id)?.and_then(|old| old.instance.name);
-            if let Some(name) = old_name.filter(|old| Some(old) != spec.instance.name.as_ref()) {
-                self.database.clear_name(id)?;
-                renamed.insert(id, name);
+        for chunk in specs.chunks(PREFETCH).filter(|chunk| chunk.iter().any(|it| it.id.is_some())) {
+            self.database.prefetch(chunk)?;
+            for (id, spec) in chunk.iter().filter_map(|spec| Some((spec.id?, spec))) {
+                let Some(old) = self.database.record(id)?.map(|old| old.instance) else { continue };
+                if let Some(name) = &old.name
+                    && old.name != spec.instance.name
+                {
+                    self.database.clear_name(&old)?;
+                    renamed.insert(id, name.clone());
+                }
             }
         }
         Ok(renamed)

@@ -68,9 +68,9 @@ impl Parts {
     }
 }
 
+/// What one write to an instance spoke for.
 #[derive(Debug)]
 pub(crate) struct Change {
-    pub revision: Revision,
     pub instance: Uuid,
     pub parts: Parts,
     /// What the instance claimed before or after, if `parts` includes its claims.

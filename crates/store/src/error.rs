@@ -24,12 +24,17 @@ pub enum Error {
          run a newer firstlight"
     )]
     TooNew { found: usize, known: usize },
-    #[error("the file is a database of some other program")]
+    #[error("the database belongs to some other program")]
     Foreign,
     #[error("cannot use {}: {cause}", path.display())]
     File { path: PathBuf, cause: Arc<io::Error> },
     #[error("database error: {0}")]
-    Database(Arc<rusqlite::Error>),
+    Database(String),
+    /// For now. A write that fails so may or may not have been made.
+    #[error("the database is unavailable: {0}")]
+    Unavailable(String),
+    #[error("the database's disk is full, so nothing was written; free some space")]
+    DiskFull,
     #[error("another program has changed instance {0} in the database; restart the server")]
     OutOfStep(uuid::Uuid),
     #[error("the store has stopped")]
@@ -37,13 +42,23 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the store failed, rather than refused what it was asked.
+    pub(crate) fn is_fault(&self) -> bool {
+        !matches!(
+            self,
+            Self::NotFound(_)
+                | Self::NoProfile(_)
+                | Self::PreconditionFailed
+                | Self::Invalid(_)
+                | Self::Conflict(_)
+        )
+    }
+
+    pub(crate) fn damaged(cause: impl std::fmt::Display) -> Self {
+        Self::Database(format!("a row is damaged: {cause}"))
+    }
+
     pub(crate) fn file(path: impl Into<PathBuf>, cause: io::Error) -> Self {
         Self::File { path: path.into(), cause: cause.into() }
-    }
-}
-
-impl From<rusqlite::Error> for Error {
-    fn from(error: rusqlite::Error) -> Self {
-        Self::Database(error.into())
     }
 }

@@ -28,60 +28,56 @@ pub struct Asked {
 impl Store {
     /// Returns false if the write was dropped, because its `updated_at` is older than the stored one.
     pub async fn push(&self, push: Push) -> Result<bool, Error> {
-        self.writer.write(move |tx| tx.push(push, true)).await
+        self.write(move |tx| tx.push(push, true)).await
     }
 
     /// Stores an upstream's reply, except where a write has spoken since it was asked for.
     pub async fn store_reply(&self, mut reply: Push, asked: Asked) -> Result<bool, Error> {
-        self.writer
-            .write(move |tx| {
-                let Some(later) = tx.begin_reply(reply.id, reply.document.kind(), asked)? else {
-                    return Ok(false);
-                };
-                let addresses_are_later = (later.iter()).any(|change| {
-                    change.instance == reply.id && change.parts.includes(Parts::CLAIMS)
-                });
-                // A longer prefix would take callers from a later write as surely as an equal one.
-                let spoken_for = |address: &Address| {
-                    let others = later.iter().filter(|change| change.instance != reply.id);
-                    others.flat_map(|change| &change.claims).any(|claim| {
-                        matches!(claim, Claim::Address(other)
+        self.write(move |tx| {
+            let Some(later) = tx.begin_reply(reply.id, reply.document.kind(), asked)? else {
+                return Ok(false);
+            };
+            let addresses_are_later = (later.iter())
+                .any(|change| change.instance == reply.id && change.parts.includes(Parts::CLAIMS));
+            // A longer prefix would take callers from a later write as surely as an equal one.
+            let spoken_for = |address: &Address| {
+                let others = later.iter().filter(|change| change.instance != reply.id);
+                others.flat_map(|change| &change.claims).any(|claim| {
+                    matches!(claim, Claim::Address(other)
                             if address.widened(other.prefix_len()) == Some(*other))
-                    })
-                };
-                let held = tx.database.record(reply.id)?.map(|old| old.instance.addresses);
-                let held = held.unwrap_or_default();
-                reply.addresses.retain(|address| held.contains(address) || !spoken_for(address));
-                tx.push(reply, !addresses_are_later)
-            })
-            .await
+                })
+            };
+            let held = tx.database.record(reply.id)?.map(|old| old.instance.addresses);
+            let held = held.unwrap_or_default();
+            reply.addresses.retain(|address| held.contains(address) || !spoken_for(address));
+            tx.push(reply, !addresses_are_later)
+        })
+        .await
     }
 
     /// Removes a fetched document that the upstream no longer has.
     pub async fn store_absence(&self, id: Uuid, kind: Kind, asked: Asked) -> Result<(), Error> {
-        self.writer
-            .write(move |tx| {
-                let old = tx.database.record(id)?;
-                if let Some(old) = old.filter(|old| old.fetched_at[kind as usize].is_some())
-                    && tx.begin_reply(id, kind, asked)?.is_some()
-                {
-                    tx.remove_document(&old, kind)?;
-                }
-                Ok(())
-            })
-            .await
+        self.write(move |tx| {
+            let old = tx.database.record(id)?;
+            if let Some(old) = old.filter(|old| old.fetched_at[kind as usize].is_some())
+                && tx.begin_reply(id, kind, asked)?.is_some()
+            {
+                tx.remove_document(&old, kind)?;
+            }
+            Ok(())
+        })
+        .await
     }
 
     /// Returns false if there was no such document.
     pub async fn delete_document(&self, id: Uuid, kind: Kind) -> Result<bool, Error> {
-        self.writer
-            .write(move |tx| match tx.database.record(id)? {
-                Some(old) if old.instance.document(kind).is_some() => {
-                    tx.remove_document(&old, kind).map(|()| true)
-                }
-                _ => Ok(false),
-            })
-            .await
+        self.write(move |tx| match tx.database.record(id)? {
+            Some(old) if old.instance.document(kind).is_some() => {
+                tx.remove_document(&old, kind).map(|()| true)
+            }
+            _ => Ok(false),
+        })
+        .await
     }
 }
 

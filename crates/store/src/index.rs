@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use firstlight_model::{Address, Revision};
+use firstlight_model::{Address, Mac, Revision};
 use foldhash::HashMap;
 use uuid::Uuid;
 
@@ -15,7 +15,8 @@ use crate::{
 /// trie's walk, in less memory.
 #[derive(Default)]
 pub(crate) struct Index {
-    owners: HashMap<Claim, Uuid>,
+    addresses: HashMap<Address, Uuid>,
+    macs: HashMap<Mac, Uuid>,
     revisions: HashMap<Uuid, Revision>,
     /// For IPv6 and IPv4: each prefix length in use and how many have it, shortest first.
     lengths: [Vec<(u8, usize)>; 2],
@@ -26,16 +27,28 @@ pub(crate) struct Index {
 }
 
 impl Index {
+    pub fn with_capacity(instances: usize, addresses: usize, macs: usize) -> Self {
+        let mut index = Self::default();
+        index.revisions.reserve(instances);
+        index.addresses.reserve(addresses);
+        index.macs.reserve(macs);
+        index
+    }
+
     /// The instance with the longest prefix that holds all of `address`.
     pub fn covering(&self, address: Address) -> Option<Uuid> {
         let lengths = self.lengths[usize::from(address.is_ipv4())].iter().rev();
         lengths
             .filter_map(|(length, _)| address.widened(*length))
-            .find_map(|prefix| self.owner(&Claim::Address(prefix)))
+            .find_map(|prefix| self.addresses.get(&prefix).copied())
     }
 
     pub fn owner(&self, claim: &Claim) -> Option<Uuid> {
-        self.owners.get(claim).copied()
+        match claim {
+            Claim::Address(address) => self.addresses.get(address).copied(),
+            Claim::Mac(mac) => self.macs.get(mac).copied(),
+            Claim::Tap(tap) => self.taps.get(&tap.node)?.get(&tap.name).copied(),
+        }
     }
 
     pub fn taps(&self, node: &str) -> Vec<(String, Uuid)> {
@@ -55,20 +68,28 @@ impl Index {
     }
 
     pub fn claim(&mut self, claim: &Claim, owner: Uuid) {
-        if let Claim::Tap(tap) = claim {
-            self.taps.entry(tap.node.clone()).or_default().insert(tap.name.clone(), owner);
-        }
-        if self.owners.insert(claim.clone(), owner).is_none() {
-            self.recount(claim, |count| count + 1);
+        match claim {
+            Claim::Address(address) => {
+                if self.addresses.insert(*address, owner).is_none() {
+                    self.recount(address, |count| count + 1);
+                }
+            }
+            Claim::Mac(mac) => _ = self.macs.insert(*mac, owner),
+            Claim::Tap(tap) => {
+                self.taps.entry(tap.node.clone()).or_default().insert(tap.name.clone(), owner);
+            }
         }
     }
 
     fn release(&mut self, claim: &Claim) {
-        if let Claim::Tap(tap) = claim {
-            self.taps.get_mut(&tap.node).and_then(|taps| taps.remove(&tap.name));
-        }
-        if self.owners.remove(claim).is_some() {
-            self.recount(claim, |count| count - 1);
+        match claim {
+            Claim::Address(address) => {
+                if self.addresses.remove(address).is_some() {
+                    self.recount(address, |count| count - 1);
+                }
+            }
+            Claim::Mac(mac) => _ = self.macs.remove(mac),
+            Claim::Tap(tap) => _ = self.taps.get_mut(&tap.node).map(|taps| taps.remove(&tap.name)),
         }
     }
 
@@ -100,8 +121,7 @@ impl Index {
         self.profiles.insert(stored.profile.name.clone(), stored.into());
     }
 
-    fn recount(&mut self, claim: &Claim, change: fn(usize) -> usize) {
-        let Claim::Address(address) = claim else { return };
+    fn recount(&mut self, address: &Address, change: fn(usize) -> usize) {
         let lengths = &mut self.lengths[usize::from(address.is_ipv4())];
         match lengths.binary_search_by_key(&address.prefix_len(), |(length, _)| *length) {
             Ok(at) => lengths[at].1 = change(lengths[at].1),

@@ -1,17 +1,25 @@
 //! Durable records, with an in-memory index that identifies a caller without touching the disk.
 //!
-//! One thread owns the only writing connection ([`writer`]). It commits whatever writes are
-//! waiting as one group, updates the [`index`], and only then acknowledges them.
+//! One thread owns the only writing connection (`writer`). It commits whatever writes are waiting
+//! as one group, and they are acknowledged once the `index` knows of them. On SQLite that thread
+//! updates the index itself. On PostgreSQL, which many processes share, each follows the change
+//! log (`replica`).
 
 mod admin_writes;
 mod change;
+mod database;
 mod error;
 mod events;
+mod hollow_database;
 mod hollow_writes;
 mod index;
+mod location;
 mod lock;
+mod memory;
+mod postgres;
 mod profiles;
 mod readers;
+mod replica;
 mod sqlite;
 mod store;
 mod transaction;
@@ -20,7 +28,12 @@ mod writer;
 pub use admin_writes::{Applied, Outcome, Precondition, Report, Taken};
 pub use change::Claim;
 pub use error::Error;
+pub use hollow_database::{HollowDatabase, Overlap};
 pub use hollow_writes::{Asked, Push};
+pub use location::Location;
 pub use lock::Lock;
+pub use memory::Watch;
+pub use postgres::PostgresUrl;
 pub use profiles::StoredProfile;
-pub use store::{Exported, Filter, Page, Store, Watch};
+pub use sqlite::back_up;
+pub use store::{Exported, Filter, Options, Page, Store};

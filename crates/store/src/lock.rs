@@ -10,7 +10,7 @@ use crate::Error;
 
 /// Held until dropped. The kernel frees it when the process dies, so none is ever stale.
 pub struct Lock {
-    _file: File,
+    file: File,
 }
 
 impl Lock {
@@ -25,10 +25,17 @@ impl Lock {
 
     fn hold(file: File, guarded: &Path) -> Result<Self, Error> {
         match file.try_lock() {
-            Ok(()) => Ok(Self { _file: file }),
+            Ok(()) => Ok(Self { file }),
             Err(TryLockError::WouldBlock) => Err(Error::Locked(guarded.to_owned())),
             Err(TryLockError::Error(error)) => Err(Error::file(guarded, error)),
         }
+    }
+}
+
+/// Closing is not enough, while a child that is being started has a copy of the descriptor.
+impl Drop for Lock {
+    fn drop(&mut self) {
+        _ = self.file.unlock();
     }
 }
 

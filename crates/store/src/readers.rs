@@ -1,25 +1,23 @@
 //! A bounded pool of reading connections.
 
-use std::{
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use crate::{Error, sqlite::Database};
+use crate::{Error, Location, database::Database};
 
 pub(crate) struct Readers {
-    path: PathBuf,
+    location: Location,
+    patience: Duration,
     idle: Mutex<Vec<Database>>,
     permits: Arc<Semaphore>,
 }
 
 impl Readers {
-    pub fn new(path: &Path, most: usize) -> Arc<Self> {
+    pub fn new(location: &Location, most: usize, patience: Duration) -> Arc<Self> {
         let permits = Arc::new(Semaphore::new(most));
-        Arc::new(Self { path: path.to_owned(), idle: Mutex::default(), permits })
+        Arc::new(Self { location: location.clone(), patience, idle: Mutex::default(), permits })
     }
 
     pub async fn read<T: Send + 'static>(
@@ -29,8 +27,8 @@ impl Readers {
         let permit = self.permits.clone().acquire_owned().await.map_err(|_| Error::Stopped)?;
         let pool = self.clone();
         let task = tokio::task::spawn_blocking(move || {
-            let idle = pool.idle.lock().pop();
-            let database = idle.map_or_else(|| Database::open_reader(&pool.path), Ok)?;
+            let idle = std::iter::from_fn(|| pool.idle.lock().pop()).find(Database::is_usable);
+            let database = idle.map_or_else(|| pool.location.reader(pool.patience), Ok)?;
             let result = work(&database);
             pool.idle.lock().push(database);
             drop(permit);

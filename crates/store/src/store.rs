@@ -1,22 +1,35 @@
 //! Opening the store, and reading from it.
 
-use std::{net::IpAddr, path::Path, sync::Arc};
+use std::{
+    net::IpAddr,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use firstlight_model::{Key, Mac, Profile, Record, Revision, Tap};
-use foldhash::HashMap;
-use parking_lot::{Mutex, RwLock};
-use quick_cache::{Weighter, sync::Cache};
 use tokio::sync::watch;
 use uuid::Uuid;
 
 use crate::{
-    Claim, Error, Lock, StoredProfile, change::IndexUpdate, index::Index, readers::Readers,
-    sqlite::Database, writer::Writer,
+    Claim, Error, Location, Lock, StoredProfile, Watch,
+    database::Database,
+    index::Index,
+    memory::Memory,
+    readers::Readers,
+    replica::{self, Freshness, Replica},
+    transaction::Transaction,
+    writer::{self, Writer},
 };
 
 const ROW_READERS: usize = 4;
 const SCAN_READERS: usize = 4;
-const TYPICAL_RECORD_SIZE: usize = 4096;
+/// How long a database server may stay silent, when asked for one row and for many.
+const ROW_PATIENCE: Duration = Duration::from_secs(5);
+const SCAN_PATIENCE: Duration = Duration::from_secs(60);
 /// A page of large records ends early, so that it fits in memory.
 const MAX_PAGE_BYTES: usize = 16 << 20;
 
@@ -24,29 +37,20 @@ pub struct Store {
     memory: Arc<Memory>,
     rows: Arc<Readers>,
     /// Apart from `rows`, so that a slow search or export never holds up a guest.
-    pub(crate) scans: Arc<Readers>,
-    pub(crate) writer: Writer,
-    _lock: Lock,
+    scans: Arc<Readers>,
+    writer: Writer,
+    failed_writes: AtomicU64,
+    /// Set if others write to the database too. If not, the lock sees to that.
+    replica: Option<Replica>,
+    _lock: Option<Lock>,
 }
 
-/// What readers share with the writer.
-struct Memory {
-    index: RwLock<Index>,
-    /// An entry counts only while its revision is the index's, so a late insert does no harm.
-    cache: Cache<Uuid, Arc<Record>, RecordSize>,
-    published: watch::Sender<()>,
-    taps_changed: watch::Sender<()>,
-    watchers: Mutex<HashMap<Uuid, watch::Sender<()>>>,
-}
-
-#[derive(Clone)]
-struct RecordSize;
-
-impl Weighter<Uuid, Arc<Record>> for RecordSize {
-    fn weight(&self, _: &Uuid, record: &Arc<Record>) -> u64 {
-        // Twice the struct stands for the cache's own entry and the allocator's rounding.
-        (2 * size_of::<Record>() + record.instance.heap_size()) as u64
-    }
+#[derive(Clone, Copy, Default)]
+pub struct Options {
+    /// About how many bytes of records to keep in memory.
+    pub cache_size: usize,
+    /// How long a replica that is cut off from the database may go on answering from memory.
+    pub stale_reads: Duration,
 }
 
 /// Conditions that a listed instance must all meet.
@@ -77,21 +81,101 @@ pub enum Exported {
 impl Store {
     /// Opens or creates the SQLite file, and keeps at most about `cache_size` bytes of records.
     pub fn open(path: &Path, cache_size: usize) -> Result<Self, Error> {
-        let lock = Lock::database(path)?;
-        let database = Database::open_writer(path)?;
-        let entries = (cache_size / TYPICAL_RECORD_SIZE).max(1);
-        let memory = Arc::new(Memory {
-            index: RwLock::new(database.load_index()?),
-            cache: Cache::with_weighter(entries, cache_size as u64, RecordSize),
-            published: watch::Sender::new(()),
-            taps_changed: watch::Sender::new(()),
-            watchers: Mutex::default(),
-        });
-        let shared = memory.clone();
-        let writer = Writer::start(database, move |updates| shared.publish(updates))
-            .map_err(|error| Error::file(path, error))?;
-        let (rows, scans) = (Readers::new(path, ROW_READERS), Readers::new(path, SCAN_READERS));
-        Ok(Self { memory, rows, scans, writer, _lock: lock })
+        Self::start(Location::Sqlite(path.to_owned()), Options { cache_size, ..Options::default() })
+    }
+
+    /// Opens the store on either engine, and makes or migrates its tables.
+    pub async fn open_at(location: Location, options: Options) -> Result<Self, Error> {
+        let opened = tokio::task::spawn_blocking(move || Self::start(location, options));
+        opened.await.map_err(|_| Error::Stopped)?
+    }
+
+    fn start(location: Location, options: Options) -> Result<Self, Error> {
+        let lock = match &location {
+            Location::Sqlite(path) => Some(Lock::database(path)?),
+            Location::Postgres(_) => None,
+        };
+        let database = location.writer(writer::PATIENCE)?;
+        let loaded = replica::now();
+        let (index, position) = location.load_index()?;
+        let memory = Memory::new(index, options.cache_size);
+        let no_thread = |error| Error::Database(format!("cannot start a thread: {error}"));
+        let follow = || {
+            Replica::start(
+                location.clone(),
+                memory.clone(),
+                (position, loaded),
+                options.stale_reads,
+            )
+        };
+        let replica = lock.is_none().then(follow).transpose().map_err(no_thread)?;
+        // A replica learns of its own writes as it does of others': from the log.
+        let publish_to = lock.is_some().then(|| memory.clone());
+        Ok(Self {
+            writer: Writer::start(location.clone(), database, publish_to).map_err(no_thread)?,
+            rows: Readers::new(&location, ROW_READERS, ROW_PATIENCE),
+            scans: Readers::new(&location, SCAN_READERS, SCAN_PATIENCE),
+            memory,
+            failed_writes: AtomicU64::new(0),
+            replica,
+            _lock: lock,
+        })
+    }
+
+    /// Returns once the write is durable, this process knows of it, and no replica can answer as
+    /// if an address still had an earlier owner.
+    pub(crate) async fn write<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Transaction<'_>) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let result = self.write_unindexed(work).await;
+        // A refusal is settled too: "no such instance" acknowledges a delete as well as "done".
+        if let Some(replica) = &self.replica
+            && !result.as_ref().is_err_and(Error::is_fault)
+        {
+            replica.settle().await;
+        }
+        result
+    }
+
+    /// For what no replica holds in memory.
+    pub(crate) async fn write_unindexed<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Transaction<'_>) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let result = match self.check_reachable() {
+            Ok(()) => self.writer.write(work).await,
+            Err(error) => Err(error),
+        };
+        self.failed_writes.fetch_add(result.as_ref().is_err_and(Error::is_fault).into(), Relaxed);
+        result
+    }
+
+    pub(crate) async fn scan<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.check_reachable()?;
+        self.scans.read(work).await
+    }
+
+    async fn read_row<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.check_reachable()?;
+        self.rows.read(work).await
+    }
+
+    fn check_reachable(&self) -> Result<(), Error> {
+        self.replica.as_ref().map_or(Ok(()), Replica::check_reachable)
+    }
+
+    /// Waits until memory has every write that any replica has acknowledged. Without this, it may
+    /// lack the last 200 ms of those that take no caller from an instance.
+    pub async fn catch_up(&self) -> Result<(), Error> {
+        let Some(replica) = &self.replica else { return Ok(()) };
+        replica.catch_up().await.map(drop)
     }
 
     /// The instance with the longest prefix that holds `ip`.
@@ -128,14 +212,20 @@ impl Store {
     }
 
     pub async fn by_id(&self, id: Uuid) -> Result<Option<Arc<Record>>, Error> {
-        self.current(|_| Some(id)).await
+        match self.current(|_| Some(id)).await? {
+            // Whoever knows the id may have it from another replica, a moment ago.
+            None if self.replica.is_some() => Box::pin(self.by_key(&Key::Id(id))).await,
+            found => Ok(found),
+        }
     }
 
+    /// Sees every acknowledged write, on whichever replica it was made.
     pub async fn by_key(&self, key: &Key) -> Result<Option<Arc<Record>>, Error> {
         let id = match key.clone() {
             Key::Id(id) => Some(id),
-            Key::Name(name) => self.rows.read(move |database| database.id_named(&name)).await?,
+            Key::Name(name) => self.read_row(move |database| database.id_named(&name)).await?,
         };
+        self.catch_up().await?;
         self.current(|_| id).await
     }
 
@@ -146,11 +236,20 @@ impl Store {
         identify: impl Fn(&Index) -> Option<Uuid>,
     ) -> Result<Option<Arc<Record>>, Error> {
         loop {
+            let freshness = match &self.replica {
+                Some(replica) if !replica.holds_lease() => Box::pin(replica.renew()).await?,
+                _ => Freshness::Fresh,
+            };
             let identified = {
                 let index = self.memory.index.read();
                 identify(&index).and_then(|id| Some((id, index.revision(id)?)))
             };
-            let Some((id, revision)) = identified else { return Ok(None) };
+            let Some((id, revision)) = identified else {
+                // The caller may be new. It would try again after a 503, but not after a 404.
+                let unknown =
+                    || Error::Unavailable("this replica may not know of the caller".into());
+                return if freshness == Freshness::Fresh { Ok(None) } else { Err(unknown()) };
+            };
             let cached = self.memory.cache.get(&id).filter(|record| record.revision == revision);
             if cached.is_some() {
                 return Ok(cached);
@@ -163,16 +262,22 @@ impl Store {
 
     /// Reads that revision's row. If it has been replaced, waits until the index knows.
     async fn load(&self, id: Uuid, revision: Revision) -> Result<Option<Arc<Record>>, Error> {
-        let row = self.rows.read(move |database| database.record(id)).await?;
+        let row = self.read_row(move |database| database.record(id)).await?;
         if let Some(record) = row.filter(|record| record.revision == revision).map(Arc::new) {
             self.memory.cache.insert(id, record.clone());
             return Ok(Some(record));
         }
+        if let Some(replica) = &self.replica {
+            let is_fresh = replica.catch_up().await? == Freshness::Fresh;
+            if !is_fresh {
+                return Err(Error::Unavailable("this replica is behind the change log".into()));
+            }
+        }
         let mut published = self.memory.published.subscribe();
         let caught_up =
             published.wait_for(|()| self.memory.index.read().revision(id) != Some(revision));
-        // The gap is microseconds, unless some other program has edited the file.
-        match tokio::time::timeout(std::time::Duration::from_secs(5), caught_up).await {
+        // The gap is microseconds, unless some other program has edited the database.
+        match tokio::time::timeout(Duration::from_secs(5), caught_up).await {
             Ok(Ok(_)) => Ok(None),
             _ => Err(Error::OutOfStep(id)),
         }
@@ -180,6 +285,9 @@ impl Store {
 
     /// Up to `limit` matching records, in order of id, starting at `from`.
     pub async fn list(&self, filter: Filter, from: Uuid, limit: usize) -> Result<Page, Error> {
+        if filter.address.is_some() || filter.mac.is_some() {
+            self.catch_up().await?;
+        }
         let owners = {
             let index = self.memory.index.read();
             let by_address = filter.address.map(|ip| index.covering(ip.into()));
@@ -190,7 +298,7 @@ impl Store {
             let Some(id) = owner else { return Ok(Page::default()) };
             range = [range[0].max(id), range[1].min(id)];
         }
-        self.scans.read(move |database| read_page(database, &filter, range, limit)).await
+        self.scan(move |database| read_page(database, &filter, range, limit)).await
     }
 
     /// Hands one consistent snapshot to `visit`, on a thread that may block, until it says stop.
@@ -205,18 +313,17 @@ impl Store {
                 .all(|stored| visit(Exported::Profile(stored.profile)));
             database.each_record(|record| is_wanted && visit(Exported::Instance(record.into())))
         };
-        self.scans.read(|database| database.in_snapshot(read)).await
+        self.scan(|database| database.in_snapshot(read)).await
     }
 
     /// Starts listening for changes to an instance, or to who owns its addresses.
     pub fn watch(&self, id: Uuid) -> Watch {
-        let receiver = self.memory.watchers.lock().entry(id).or_default().subscribe();
-        Watch { id, receiver: Some(receiver), memory: self.memory.clone() }
+        self.memory.watch(id)
     }
 
     /// The secret of that name. The first call ever stores `candidate`.
     pub async fn secret(&self, name: &'static str, candidate: Vec<u8>) -> Result<Vec<u8>, Error> {
-        let stored = self.writer.write(move |tx| tx.database.secret(name, &candidate)).await?;
+        let stored = self.write_unindexed(move |tx| tx.database.secret(name, &candidate)).await?;
         stored.ok_or(Error::Stopped)
     }
 
@@ -232,9 +339,22 @@ impl Store {
         self.memory.cache.weight()
     }
 
-    /// Fails unless the database can be read and the writer is running.
+    /// How long ago this replica last read the change log. Zero if nobody else writes.
+    pub fn lag(&self) -> Duration {
+        self.replica.as_ref().map_or(Duration::ZERO, Replica::lag)
+    }
+
+    /// Writes that failed for no fault of their own, since the start.
+    pub fn failed_writes(&self) -> u64 {
+        self.failed_writes.load(Relaxed)
+    }
+
+    /// Fails unless guests can be answered and the writer is running.
     pub async fn ping(&self) -> Result<(), Error> {
-        self.rows.read(Database::latest_revision).await?;
+        match &self.replica {
+            Some(replica) => _ = replica.renew().await?,
+            None => _ = self.read_row(Database::end_of_log).await?,
+        }
         if self.writer.is_running() { Ok(()) } else { Err(Error::Stopped) }
     }
 }
@@ -245,11 +365,7 @@ fn read_page(
     range: [Uuid; 2],
     limit: usize,
 ) -> Result<Page, Error> {
-    let mut ids = Vec::new();
-    database.each_match(filter, range, |id| {
-        ids.push(id);
-        ids.len() <= limit
-    })?;
+    let ids = database.matches(filter, range, limit.saturating_add(1))?;
     let (mut records, mut bytes) = (Vec::new(), 0);
     for (position, id) in ids.into_iter().enumerate() {
         if position == limit || bytes >= MAX_PAGE_BYTES {
@@ -258,65 +374,4 @@ fn read_page(
         records.extend(database.record(id)?.inspect(|record| bytes += record.instance.heap_size()));
     }
     Ok(Page { records, next: None })
-}
-
-impl Memory {
-    fn publish(&self, updates: &[IndexUpdate]) {
-        let (mut affected, mut moves_taps) = (Vec::with_capacity(updates.len()), false);
-        let mut index = self.index.write();
-        for update in updates {
-            if let IndexUpdate::Instance { id, gained, released, .. } = update {
-                affected.push(*id);
-                // A longer prefix takes callers from an instance whose own record stays as it is.
-                affected.extend(gained.iter().filter_map(|claim| match claim {
-                    Claim::Address(address) => index.covering(*address),
-                    _ => None,
-                }));
-                moves_taps |=
-                    gained.iter().chain(released).any(|claim| !matches!(claim, Claim::Address(_)));
-            }
-            index.apply(update);
-        }
-        drop(index);
-        for update in updates {
-            if let IndexUpdate::Instance { id, .. } = update {
-                self.cache.remove(id);
-            }
-        }
-        if moves_taps {
-            self.taps_changed.send_replace(());
-        }
-        self.published.send_replace(());
-        let watchers = self.watchers.lock();
-        affected
-            .iter()
-            .filter_map(|id| watchers.get(id))
-            .for_each(|sender| sender.send_replace(()));
-    }
-}
-
-pub struct Watch {
-    id: Uuid,
-    receiver: Option<watch::Receiver<()>>,
-    memory: Arc<Memory>,
-}
-
-impl Watch {
-    /// Waits for a change since this was made, or last returned.
-    pub async fn changed(&mut self) {
-        if let Some(receiver) = &mut self.receiver {
-            // The sender lives for as long as any receiver does.
-            _ = receiver.changed().await;
-        }
-    }
-}
-
-impl Drop for Watch {
-    fn drop(&mut self) {
-        let mut watchers = self.memory.watchers.lock();
-        self.receiver = None;
-        if watchers.get(&self.id).is_some_and(|sender| sender.receiver_count() == 0) {
-            watchers.remove(&self.id);
-        }
-    }
 }

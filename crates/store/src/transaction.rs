@@ -9,7 +9,7 @@ use uuid::Uuid;
 use crate::{
     Claim, Error, Taken,
     change::{Change, IndexUpdate, Parts},
-    sqlite::Database,
+    database::Database,
 };
 
 /// One write, which takes effect whole or not at all.
@@ -22,6 +22,8 @@ pub(crate) struct Transaction<'a> {
     pub dry_run: bool,
     pub updates: Vec<IndexUpdate>,
     pub latest: Revision,
+    /// Profiles that this write has found to exist.
+    pub known_profiles: HashSet<String>,
 }
 
 impl<'a> Transaction<'a> {
@@ -29,7 +31,15 @@ impl<'a> Transaction<'a> {
         // Cut to what the database keeps, so that a record is the same before and after a reread.
         let now = Timestamp::from_microsecond(Timestamp::now().as_microsecond());
         let now = now.unwrap_or_default();
-        Self { database, now, asked_at: None, dry_run: false, updates: Vec::new(), latest }
+        Self {
+            database,
+            now,
+            asked_at: None,
+            dry_run: false,
+            updates: Vec::new(),
+            latest,
+            known_profiles: HashSet::new(),
+        }
     }
 
     pub fn find(&self, key: &Key) -> Result<Option<Record>, Error> {
@@ -118,14 +128,10 @@ impl<'a> Transaction<'a> {
         released.iter().try_for_each(|claim| self.database.delete_claim(claim))?;
         claims.extend_from_slice(&released);
         let (revision, asked_at) = (self.next_revision(), self.asked_at);
-        self.database.append_change(&Change { revision, instance, parts, claims, asked_at })?;
-        self.updates.push(IndexUpdate::Instance {
-            revision,
-            id: instance,
-            deleted,
-            gained,
-            released,
-        });
+        let update = IndexUpdate::Instance { revision, id: instance, deleted, gained, released };
+        let change = Change { instance, parts, claims, asked_at };
+        self.database.append_change(self.now, &update, Some(&change))?;
+        self.updates.push(update);
         Ok(revision)
     }
 }

@@ -1,38 +1,53 @@
 //! The thread that writes. Writes that arrive during one sync share the next.
 
 use std::{
-    sync::mpsc,
+    sync::{Arc, mpsc},
     thread::{self, JoinHandle},
+    time::Duration,
 };
 
 use tokio::sync::oneshot;
 
-use crate::{Error, change::IndexUpdate, sqlite::Database, transaction::Transaction};
+use crate::{
+    Error, Location, change::IndexUpdate, database::Database, memory::Memory,
+    transaction::Transaction,
+};
 
+/// How long a database server may stay silent during a write.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 /// Bounds how long the first write of a group waits for the rest to be run.
 const MAX_GROUP: usize = 256;
 
 pub(crate) struct Writer {
     jobs: Option<mpsc::Sender<Box<dyn Job>>>,
     thread: Option<JoinHandle<()>>,
+    holds_file: bool,
 }
 
 impl Writer {
-    /// `publish` learns of each group after it is durable, and before it is acknowledged.
+    /// `memory` learns of each group after it is durable, and before it is acknowledged.
     pub fn start(
-        database: Database,
-        publish: impl Fn(&[IndexUpdate]) + Send + 'static,
+        location: Location,
+        mut database: Database,
+        memory: Option<Arc<Memory>>,
     ) -> std::io::Result<Self> {
         let (jobs, queue) = mpsc::channel::<Box<dyn Job>>();
+        let holds_file = matches!(location, Location::Sqlite(_));
         let thread = thread::Builder::new().name("store-writer".into()).spawn(move || {
             while let Ok(first) = queue.recv() {
+                let mut connected = Ok(());
+                if !database.is_usable() {
+                    connected = location.writer(PATIENCE).map(|new| database = new);
+                }
                 let mut group = vec![first];
                 group.extend(queue.try_iter().take(MAX_GROUP - 1));
-                let committed = commit(&database, &mut group).map(|updates| publish(&updates));
+                let committed = connected.and_then(|()| commit(&database, &mut group));
+                let committed =
+                    committed.map(|updates| memory.iter().for_each(|it| _ = it.publish(&updates)));
                 group.into_iter().for_each(|job| job.finish(committed.clone()));
             }
         })?;
-        Ok(Self { jobs: Some(jobs), thread: Some(thread) })
+        Ok(Self { jobs: Some(jobs), thread: Some(thread), holds_file })
     }
 
     pub async fn write<T: Send + 'static>(
@@ -54,11 +69,11 @@ impl Writer {
     }
 }
 
-/// Waits for queued writes, so that the database is closed before its lock is released.
+/// Waits for queued writes, so that a file is closed before its lock is released.
 impl Drop for Writer {
     fn drop(&mut self) {
         self.jobs = None;
-        if let Some(thread) = self.thread.take() {
+        if let Some(thread) = self.thread.take().filter(|_| self.holds_file) {
             // A panic there has been printed already.
             _ = thread.join();
         }
@@ -67,7 +82,8 @@ impl Drop for Writer {
 
 fn commit(database: &Database, group: &mut [Box<dyn Job>]) -> Result<Vec<IndexUpdate>, Error> {
     database.in_transaction(|| {
-        let mut latest = database.latest_revision()?;
+        let before = database.end_of_log()?.revision;
+        let mut latest = before;
         let mut updates = Vec::new();
         for job in group {
             let mut transaction = Transaction::new(database, latest);
@@ -76,7 +92,7 @@ fn commit(database: &Database, group: &mut [Box<dyn Job>]) -> Result<Vec<IndexUp
                 updates.append(&mut transaction.updates);
             }
         }
-        database.trim_changes(latest)?;
+        database.trim_changes(before, latest)?;
         Ok(updates)
     })
 }
@@ -103,7 +119,7 @@ where
             self.result = work(transaction);
         }
         match &self.result {
-            Err(error @ Error::Database(_)) => Err(error.clone()),
+            Err(error) if error.is_fault() => Err(error.clone()),
             result => Ok(result.is_ok()),
         }
     }

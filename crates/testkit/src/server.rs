@@ -33,8 +33,19 @@ impl Server {
     }
 
     pub fn start_with(configure: impl FnOnce(&mut Command)) -> Self {
+        Self::start_from(firstlight(), configure)
+    }
+
+    /// Starts under a resource limit, given as to `ulimit`: `-n 128`.
+    pub fn start_limited(limit: &str, args: &[&str]) -> Self {
+        let mut shell = Command::new("/bin/sh");
+        shell.env_clear().args(["-c", &format!("ulimit {limit} && exec \"$0\" \"$@\"")]);
+        shell.arg(binary("firstlight"));
+        Self::start_from(shell, |command| _ = command.args(args))
+    }
+
+    fn start_from(mut command: Command, configure: impl FnOnce(&mut Command)) -> Self {
         let directory = tempfile::tempdir().unwrap();
-        let mut command = firstlight();
         command.arg("serve").env("FIRSTLIGHT_LISTEN", "127.0.0.1:0");
         configure(command.env("FIRSTLIGHT_DATA_DIR", directory.path()));
         let (process, [url, admin_url]) = launch(&mut command);

@@ -31,6 +31,10 @@ pub struct Flags {
     pub admin_listen: Option<SocketAddr>,
     #[command(flatten)]
     pub storage: Storage,
+    /// On PostgreSQL: keep answering from memory for this long when cut off from it. An address
+    /// that changes owner meanwhile gets its old owner's data
+    #[arg(long, value_name = "DURATION", default_value = "0", value_parser = duration)]
+    pub stale_reads: Duration,
     /// Apply this manifest at start
     #[arg(long, value_name = "FILE")]
     pub apply: Vec<PathBuf>,

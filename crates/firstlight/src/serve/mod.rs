@@ -12,7 +12,7 @@ use std::{io::ErrorKind, net::SocketAddr};
 use anyhow::{Context, anyhow, ensure};
 use firstlight_manifest::Manifest;
 use firstlight_server::{App, Config, Exposure, Listener};
-use firstlight_store::{Error, Lock, Outcome, Store};
+use firstlight_store::{Error, Location, Lock, Options, Outcome, Store};
 pub use flags::Flags;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
@@ -93,8 +93,8 @@ fn check_leftovers(flags: &Flags, leftovers: &Leftovers) -> anyhow::Result<()> {
         ensure!(
             !flags.lookup.db_enabled,
             "Hollow's database is set ({origins}), but Firstlight does not read it, and would serve \
-             from an empty store. Move the records over as \"Moving from Hollow\" in docs/hollow.md \
-             shows, and remove these settings"
+             from an empty store. Remove these settings, start the server, and copy the records with \
+             `firstlight import hollow DATABASE_URL`; see docs/operations.md"
         );
         tracing::warn!(
             "with --db-enabled=false, Hollow's database settings are ignored: {origins}"
@@ -139,9 +139,13 @@ async fn open_store(
         ensure!(flags.apply.is_empty(), "--apply needs a database; leave out --db-enabled=false");
         return Ok(None);
     }
-    let path = flags.storage.database_file()?;
-    let store = Store::open(&path, cache_size)
-        .with_context(|| format!("cannot open {}", path.display()))?;
+    let location = flags.storage.location()?;
+    if matches!(location, Location::Sqlite(_)) && !flags.stale_reads.is_zero() {
+        tracing::warn!("--stale-reads is ignored: only a replica on PostgreSQL can be cut off");
+    }
+    let options = Options { cache_size, stale_reads: flags.stale_reads };
+    let store = Store::open_at(location.clone(), options).await;
+    let store = store.with_context(|| format!("cannot open {location}"))?;
     if !flags.apply.is_empty() {
         manifest.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let (profiles, specs) = std::mem::take(&mut manifest.batch).into_parts();

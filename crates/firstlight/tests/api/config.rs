@@ -98,7 +98,7 @@ fn a_bad_setting_stops_the_start_and_says_where_it_is() {
         ),
         ("c.toml", "\nlisten = ", "c.toml:2: "),
         ("c.toml", "ticket-ttl = ['1h', '2h']", "expected one value"),
-        ("c.yml", "crdb: {host: db}", "Moving from Hollow"),
+        ("c.yml", "crdb: {host: db}", "firstlight import hollow"),
     ] {
         fs::write(directory.path().join(name), text).unwrap();
         says(failure(serve().args(["--config", name])), message);

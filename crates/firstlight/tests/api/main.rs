@@ -4,6 +4,7 @@
 
 mod admin;
 mod auth;
+mod backup;
 mod commands;
 mod config;
 mod dialects;
@@ -15,6 +16,7 @@ mod limits;
 mod metadata_create;
 mod mmds;
 mod netboot;
+mod pressure;
 mod profiles;
 mod streams;
 mod timeline;

@@ -13,3 +13,8 @@ mod lab;
 mod other_guests;
 mod streams;
 mod tls;
+
+mod database;
+mod faults;
+mod import;
+mod replicas;

@@ -28,6 +28,7 @@ struct Profiles<'a> {
 ))]
 pub(super) async fn list_profiles(admin: Admin) -> Reply {
     admin.allow(&[Access::Read]).await?;
+    admin.store()?.catch_up().await?;
     let stored = admin.store()?.profiles();
     reply::json(&Profiles { profiles: stored.iter().map(|stored| &stored.profile).collect() })
 }
@@ -40,6 +41,7 @@ pub(super) async fn list_profiles(admin: Admin) -> Reply {
 pub(super) async fn read_profile(mut admin: Admin) -> Reply {
     admin.allow(&[Access::Read]).await?;
     let name = admin.name().await?;
+    admin.store()?.catch_up().await?;
     tagged(&*admin.store()?.profile(&name).ok_or(Error::NoProfile(name))?)
 }
 

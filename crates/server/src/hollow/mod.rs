@@ -161,5 +161,5 @@ fn valid(id: Id) -> Result<Uuid, Refusal> {
 
 async fn stored(app: &App, id: Uuid) -> Result<Option<Arc<Record>>, Refusal> {
     let Some(store) = &app.records.store else { return Ok(None) };
-    Ok(store.by_id(id).await?)
+    Ok(store.by_key(&firstlight_model::Key::Id(id)).await?)
 }

@@ -1,22 +1,27 @@
-//! The store's rules about order, conflicts and files.
-#![allow(clippy::unwrap_used)]
+//! The store's rules about order and conflicts.
 
-use std::{fs, sync::Arc};
+use std::sync::Arc;
 
-use firstlight_model::{Document, InstanceSpec, JsonText, Key, Kind, Limits};
+use firstlight_model::{Document, JsonText, Key, Kind};
 use firstlight_store::{Asked, Error, Outcome, Push, Store};
 use serde_json::{Value, json};
-use tempfile::TempDir;
 use uuid::Uuid;
+
+use crate::site::{Engine, on_both_engines, open, specs};
+
+on_both_engines!(
+    the_updated_at_guard_compares_times_not_text,
+    a_reply_yields_to_later_writes_and_deletes,
+    a_reply_fills_in_a_document_but_keeps_later_addresses,
+    of_two_replies_the_one_asked_for_last_wins_in_either_order,
+    a_reader_never_gets_what_was_written_after_its_address_left,
+    apply_swaps_names_and_addresses_and_is_repeatable,
+    a_conflict_undoes_the_whole_apply,
+    the_cache_keeps_to_its_size,
+);
 
 const A: Uuid = Uuid::from_u128(0xa);
 const B: Uuid = Uuid::from_u128(0xb);
-
-fn open(cache_size: usize) -> (TempDir, Store) {
-    let directory = tempfile::tempdir().unwrap();
-    let store = Store::open(&directory.path().join("db"), cache_size).unwrap();
-    (directory, store)
-}
 
 fn metadata(id: Uuid, address: &str, document: Value) -> Push {
     let document = Document::Metadata(JsonText::new(&document));
@@ -32,14 +37,8 @@ async fn seen_from(store: &Store, ip: &str) -> Option<Value> {
     record.instance.metadata.as_ref().map(JsonText::to_value)
 }
 
-fn specs(instances: Value) -> Vec<InstanceSpec> {
-    let read = |value| InstanceSpec::from_json(value, &Limits::default()).unwrap();
-    instances.as_array().unwrap().iter().map(read).collect()
-}
-
-#[tokio::test]
-async fn the_updated_at_guard_compares_times_not_text() {
-    let (_directory, store) = open(1 << 20);
+async fn the_updated_at_guard_compares_times_not_text(engine: Engine) {
+    let (_site, store) = open(engine, 1 << 20).await;
     for (time, applied) in [
         ("2026-01-01T12:00:00Z", true),
         ("2026-01-01T13:00:00+02:00", false),
@@ -53,9 +52,8 @@ async fn the_updated_at_guard_compares_times_not_text() {
     }
 }
 
-#[tokio::test]
-async fn a_reply_yields_to_later_writes_and_deletes() {
-    let (_directory, store) = open(1 << 20);
+async fn a_reply_yields_to_later_writes_and_deletes(engine: Engine) {
+    let (_site, store) = open(engine, 1 << 20).await;
     let asked = ask(&store);
     store.push(metadata(A, "10.0.0.0/24", json!("pushed"))).await.unwrap();
     store.store_reply(metadata(A, "10.0.0.1", json!("reply")), asked).await.unwrap();
@@ -68,9 +66,8 @@ async fn a_reply_yields_to_later_writes_and_deletes() {
     assert_eq!(store.by_id(A).await.unwrap(), None);
 }
 
-#[tokio::test]
-async fn a_reply_fills_in_a_document_but_keeps_later_addresses() {
-    let (_directory, store) = open(1 << 20);
+async fn a_reply_fills_in_a_document_but_keeps_later_addresses(engine: Engine) {
+    let (_site, store) = open(engine, 1 << 20).await;
     let asked = ask(&store);
     let userdata =
         Push { document: Document::Userdata("u".into()), ..metadata(A, "10.0.0.2", json!(0)) };
@@ -80,10 +77,9 @@ async fn a_reply_fills_in_a_document_but_keeps_later_addresses() {
     assert_eq!(seen_from(&store, "10.0.0.2").await, Some(json!("reply")));
 }
 
-#[tokio::test]
-async fn of_two_replies_the_one_asked_for_last_wins_in_either_order() {
+async fn of_two_replies_the_one_asked_for_last_wins_in_either_order(engine: Engine) {
     for order in [[0, 1], [1, 0]] {
-        let (_directory, store) = open(1 << 20);
+        let (_site, store) = open(engine, 1 << 20).await;
         let first = ask(&store);
         let asked = [first, Asked { at: first.at + jiff::SignedDuration::from_millis(1), ..first }];
         for n in order {
@@ -93,13 +89,13 @@ async fn of_two_replies_the_one_asked_for_last_wins_in_either_order() {
     }
 }
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
-async fn a_reader_never_gets_what_was_written_after_its_address_left() {
-    let (_directory, store) = open(0);
+async fn a_reader_never_gets_what_was_written_after_its_address_left(engine: Engine) {
+    let (_site, store) = open(engine, 0).await;
     let store = Arc::new(store);
     let writer = store.clone();
     let writes = tokio::spawn(async move {
-        for _ in 0..200 {
+        // Each move waits out a lease on PostgreSQL.
+        for _ in 0..if engine == Engine::Sqlite { 200 } else { 8 } {
             writer.push(metadata(A, "10.0.0.1", json!("mine"))).await.unwrap();
             writer.push(metadata(A, "10.0.0.2", json!("secret"))).await.unwrap();
         }
@@ -115,9 +111,8 @@ async fn a_reader_never_gets_what_was_written_after_its_address_left() {
     assert!(answered > 0);
 }
 
-#[tokio::test]
-async fn apply_swaps_names_and_addresses_and_is_repeatable() {
-    let (_directory, store) = open(1 << 20);
+async fn apply_swaps_names_and_addresses_and_is_repeatable(engine: Engine) {
+    let (_site, store) = open(engine, 1 << 20).await;
     let fleet = |first: Uuid, second: Uuid| {
         specs(json!([
             {"id": first, "name": "x", "addresses": ["10.0.0.1"]},
@@ -140,9 +135,8 @@ async fn apply_swaps_names_and_addresses_and_is_repeatable() {
     assert_eq!(store.by_key(&"x".into()).await.unwrap().unwrap().instance.id, B);
 }
 
-#[tokio::test]
-async fn a_conflict_undoes_the_whole_apply() {
-    let (_directory, store) = open(1 << 20);
+async fn a_conflict_undoes_the_whole_apply(engine: Engine) {
+    let (_site, store) = open(engine, 1 << 20).await;
     store.apply(Vec::new(), specs(json!([{"id": A, "name": "x"}])), false).await.unwrap();
     let clash = specs(json!([{"name": "new"}, {"id": B, "name": "x"}]));
     let error = store.apply(Vec::new(), clash, false).await.unwrap_err();
@@ -151,36 +145,12 @@ async fn a_conflict_undoes_the_whole_apply() {
     assert_eq!(store.latest_revision(), 1);
 }
 
-#[tokio::test]
-async fn the_cache_keeps_to_its_size() {
-    let (_directory, store) = open(256 << 10);
+async fn the_cache_keeps_to_its_size(engine: Engine) {
+    let (_site, store) = open(engine, 256 << 10).await;
     let fleet = (0..300).map(|n| json!({"id": Uuid::from_u128(n), "userdata": "x".repeat(4096)}));
     store.apply(Vec::new(), specs(fleet.collect()), false).await.unwrap();
     for n in 0..300 {
         assert!(store.by_id(Uuid::from_u128(n)).await.unwrap().is_some());
     }
     assert!((1..=256 << 10).contains(&store.cached_bytes()));
-}
-
-#[test]
-fn a_database_in_use_is_refused() {
-    let (directory, _store) = open(0);
-    assert!(matches!(Store::open(&directory.path().join("db"), 0), Err(Error::Locked(_))));
-}
-
-#[test]
-fn a_newer_or_foreign_database_is_refused_untouched() {
-    for (edit, message) in [("user_version = 99", "newer"), ("application_id = 7", "other program")]
-    {
-        let (directory, store) = open(0);
-        drop(store);
-        let path = directory.path().join("db");
-        rusqlite::Connection::open(&path)
-            .unwrap()
-            .execute_batch(&format!("PRAGMA {edit}"))
-            .unwrap();
-        let before = fs::read(&path).unwrap();
-        assert!(Store::open(&path, 0).err().unwrap().to_string().contains(message));
-        assert_eq!(fs::read(&path).unwrap(), before);
-    }
 }

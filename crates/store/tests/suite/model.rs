@@ -1,5 +1,4 @@
 //! Any sequence of writes and deletes leaves the store agreeing with a naive model.
-#![allow(clippy::unwrap_used)]
 
 use std::net::IpAddr;
 
@@ -8,6 +7,8 @@ use firstlight_store::{Precondition, Push, Store};
 use ipnet::IpNet;
 use proptest::prelude::*;
 use uuid::Uuid;
+
+use crate::site::{Engine, Site};
 
 /// Few and overlapping, so that writes collide.
 const PREFIXES: [&str; 12] = [
@@ -139,30 +140,47 @@ async fn perform(store: &Store, step: &Step, number: usize) {
     }
 }
 
+#[tokio::main(flavor = "current_thread")]
+async fn check(engine: Engine, steps: &[Step]) {
+    let site = Site::new(engine);
+    let (mut store, mut naive) = (site.open(1 << 20).await, Naive::default());
+    // On PostgreSQL the writes go through another replica.
+    let other = if engine == Engine::Postgres { Some(site.open(0).await) } else { None };
+    for (number, step) in steps.iter().enumerate() {
+        if matches!(step, Step::Reopen) {
+            drop(store);
+            store = site.open(1 << 20).await;
+        }
+        perform(other.as_ref().unwrap_or(&store), step, number).await;
+        naive.follow(step, number.to_string());
+        store.catch_up().await.unwrap();
+        for caller in CALLERS.map(|text| text.parse().unwrap()) {
+            let found = store.by_address(caller).await.unwrap().map(|record| {
+                let text =
+                    |kind| record.instance.document(kind).map(|it| it.escape_ascii().to_string());
+                (record.instance.id, Kind::ALL.map(text))
+            });
+            assert_eq!(found, naive.resolve(caller), "{caller} after step {number}");
+        }
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(96))]
 
     #[test]
-    fn every_caller_resolves_as_in_the_naive_model(steps in prop::collection::vec(any_step(), 1..30)) {
-        let directory = tempfile::tempdir().unwrap();
-        let open = || Store::open(&directory.path().join("db"), 1 << 20).unwrap();
-        tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap().block_on(async {
-            let (mut store, mut naive) = (open(), Naive::default());
-            for (number, step) in steps.iter().enumerate() {
-                if matches!(step, Step::Reopen) {
-                    drop(store);
-                    store = open();
-                }
-                perform(&store, step, number).await;
-                naive.follow(step, number.to_string());
-                for caller in CALLERS.map(|text| text.parse().unwrap()) {
-                    let found = store.by_address(caller).await.unwrap().map(|record| {
-                        let text = |kind| record.instance.document(kind).map(|bytes| String::from_utf8_lossy(bytes).into_owned());
-                        (record.instance.id, Kind::ALL.map(text))
-                    });
-                    assert_eq!(found, naive.resolve(caller), "{caller} after step {number}");
-                }
-            }
-        });
+    fn every_caller_resolves_as_in_the_naive_model_on_sqlite(steps in prop::collection::vec(any_step(), 1..30)) {
+        check(Engine::Sqlite, &steps);
+    }
+}
+
+// One long case, since making a database takes longer than many steps.
+#[cfg(feature = "e2e")]
+proptest! {
+    #![proptest_config(ProptestConfig { max_shrink_iters: 0, ..ProptestConfig::with_cases(1) })]
+
+    #[test]
+    fn every_caller_resolves_as_in_the_naive_model_on_postgres(steps in prop::collection::vec(any_step(), 60)) {
+        check(Engine::Postgres, &steps);
     }
 }

@@ -1,0 +1,73 @@
+//! `firstlight backup`, and the database of an earlier release.
+
+use std::{
+    fs,
+    os::unix::fs::PermissionsExt,
+    path::Path,
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
+    thread,
+};
+
+use firstlight_testkit::{Server, eventually, repository, run};
+use serde_json::json;
+
+use crate::fixtures::failure;
+
+fn serve(file: &Path) -> Server {
+    Server::start(&["--database", &format!("sqlite:{}", file.display())])
+}
+
+#[test]
+fn a_backup_taken_during_writes_is_one_moment_of_the_store() {
+    let (mut server, directory) = (Server::start(&[]), tempfile::tempdir().unwrap());
+    let copy = directory.path().join("copy.db");
+    let (admin, acknowledged) = (server.admin(), AtomicUsize::new(0));
+    let floor = thread::scope(|scope| {
+        scope.spawn(|| {
+            for n in 1.. {
+                let both = ["a", "b"].map(|name| json!({"name": name, "metadata": n}));
+                let body = json!({"instances": both}).to_string();
+                let Ok(reply) = admin.try_send("POST", "/admin/v1/apply", body.into()) else {
+                    break;
+                };
+                reply.is(200);
+                acknowledged.store(n, SeqCst);
+            }
+        });
+        let floor = eventually("writes", || Some(acknowledged.load(SeqCst)).filter(|n| *n > 5));
+        let status = server.cli(&["backup"]).arg(&copy).output().unwrap();
+        server.process.kill();
+        assert!(status.status.success(), "{status:?}");
+        floor
+    });
+    assert_eq!(fs::metadata(&copy).unwrap().permissions().mode() & 0o777, 0o600);
+    assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 1);
+    assert!(failure(server.cli(&["backup"]).arg(&copy)).contains("exists"));
+    let elsewhere = ["backup", "new.db", "--database", "postgres://db.example/firstlight"];
+    assert!(failure(&mut server.cli(&elsewhere)).contains("pg_dump"));
+
+    let export = serve(&copy).admin().get("/admin/v1/export").json();
+    let [a, b] = [0, 1].map(|at| export["instances"][at]["metadata"].as_u64().unwrap());
+    assert!(a == b && a >= floor as u64, "{a}, {b}, {floor}");
+}
+
+/// Every later release must pass this. A release that changes the format adds a fixture.
+#[test]
+fn a_database_of_format_1_opens_with_all_that_it_holds() {
+    let fixtures = repository().join("crates/firstlight/tests/fixtures/format-1");
+    let read = |name| fs::read_to_string(fixtures.join(name)).unwrap();
+    let directory = tempfile::tempdir().unwrap();
+    let file = directory.path().join("db");
+    fs::copy(fixtures.join("sqlite.db"), &file).unwrap();
+    let server = serve(&file);
+    assert_eq!(run(&mut server.cli(&["export"])), read("export.yaml"));
+    server.guest("127.0.1.1").get("/userdata").says("#cloud-config");
+    // The ticket was sealed with the stored key, to last a century.
+    let by_ticket = format!("{}/userdata", read("ticket").trim());
+    server.guest("127.0.9.9").get(&by_ticket).says("#cloud-config");
+    // `rescued` has spent its `install`, and has booted another profile since.
+    let rescued = json!({"boot": {"profile": "install", "once": true}});
+    let status = server.admin().send("PUT", "/admin/v1/instances/rescued", rescued).is(200).json();
+    assert_eq!(status["status"]["netboot"], json!(null));
+    assert!(status["status"]["phoned_home_at"].is_string());
+}

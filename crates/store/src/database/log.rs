@@ -1,0 +1,139 @@
+//! The change log's table.
+
+use firstlight_model::Revision;
+use jiff::Timestamp;
+
+use super::{Database, Row, profiles, values, words};
+use crate::{
+    Error,
+    change::{Change, IndexUpdate, Parts},
+};
+
+/// How many changes are kept.
+const LOG_LENGTH: Revision = 100_000;
+
+/// One entry of the log. Its time tells it from another with the same number, which a database
+/// hands out after it was restored from a backup, or failed over to a standby that lagged.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Position {
+    pub revision: Revision,
+    made_at: Timestamp,
+}
+
+fn read_position(row: Row<'_>) -> Result<Position, Error> {
+    Ok(Position { revision: row.get(0)?, made_at: row.get(1)? })
+}
+
+fn read_update(row: Row<'_>) -> Result<IndexUpdate, Error> {
+    let revision = row.get(0)?;
+    let Some(id) = row.get(2)? else {
+        let profile = row.get::<Option<&str>>(7)?.map(profiles::decode).transpose()?;
+        return Ok(IndexUpdate::Profile {
+            revision,
+            name: row.get(6)?,
+            profile: profile.map(Box::new),
+        });
+    };
+    let (deleted, gained, released) = (row.get(3)?, row.words(4)?, row.words(5)?);
+    Ok(IndexUpdate::Instance { revision, id, deleted, gained, released })
+}
+
+impl Database {
+    pub fn end_of_log(&self) -> Result<Position, Error> {
+        let sql = "SELECT revision, made_at FROM changes ORDER BY revision DESC LIMIT 1";
+        Ok(self.one(sql, &[], read_position)?.unwrap_or_default())
+    }
+
+    /// `change` is what the write spoke for, if it was to an instance.
+    pub fn append_change(
+        &self,
+        made_at: Timestamp,
+        update: &IndexUpdate,
+        change: Option<&Change>,
+    ) -> Result<(), Error> {
+        match update {
+            IndexUpdate::Instance { revision, id, deleted, gained, released } => self.execute(
+                "INSERT INTO changes VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, NULL, NULL)",
+                values![
+                    revision,
+                    made_at,
+                    id,
+                    deleted,
+                    change.map_or(0, |change| change.parts.0),
+                    words(change.iter().flat_map(|change| &change.claims)),
+                    words(gained),
+                    words(released),
+                    change.and_then(|change| change.asked_at),
+                ],
+            ),
+            IndexUpdate::Profile { revision, name, profile } => self.execute(
+                "INSERT INTO changes VALUES (?1, ?2, NULL, ?3, 0, '', '', '', NULL, ?4, ?5)",
+                values![
+                    revision,
+                    made_at,
+                    profile.is_none(),
+                    name,
+                    profile.as_deref().map(profiles::encode).transpose()?,
+                ],
+            ),
+        }
+    }
+
+    /// Drops what the changes after `before`, up to `latest`, have pushed out of the log.
+    pub fn trim_changes(&self, before: Revision, latest: Revision) -> Result<(), Error> {
+        let [from, to] = [before, latest].map(|revision| revision.saturating_sub(LOG_LENGTH));
+        if from == to {
+            return Ok(());
+        }
+        // The lower bound spares PostgreSQL a walk over rows that await their vacuum.
+        let sql = "DELETE FROM changes WHERE revision > ?1 AND revision <= ?2";
+        self.execute(sql, values![from, to])
+    }
+
+    /// The changes to instances after `revision`, or `None` if some have been trimmed away.
+    pub fn changes_after(&self, revision: Revision) -> Result<Option<Vec<Change>>, Error> {
+        let (mut changes, mut first) = (Vec::new(), None);
+        self.each(
+            "SELECT revision, instance_id, parts, claims, asked_at FROM changes
+             WHERE revision > ?1 ORDER BY revision",
+            values![revision],
+            |row| {
+                first.get_or_insert(row.get::<Revision>(0)?);
+                if let Some(instance) = row.get(1)? {
+                    let (parts, claims) = (Parts(row.get(2)?), row.words(3)?);
+                    changes.push(Change { instance, parts, claims, asked_at: row.get(4)? });
+                }
+                Ok(())
+            },
+        )?;
+        Ok(first.is_none_or(|first| first == revision + 1).then_some(changes))
+    }
+
+    /// What came after `position`, and the new end. `None` if the log no longer holds `position`.
+    pub fn updates_after(
+        &self,
+        position: Position,
+    ) -> Result<Option<(Vec<IndexUpdate>, Position)>, Error> {
+        let (mut updates, mut end) = (Vec::new(), position);
+        let (mut has_position, mut is_unbroken) = (position.revision == 0, true);
+        self.each(
+            "SELECT revision, made_at, instance_id, deleted, gained, released, profile_name,
+                    profile_body
+             FROM changes WHERE revision >= ?1 ORDER BY revision",
+            values![position.revision],
+            |row| {
+                let entry = read_position(row)?;
+                if entry == position {
+                    has_position = true;
+                } else if is_unbroken && entry.revision == end.revision + 1 {
+                    updates.push(read_update(row)?);
+                    end = entry;
+                } else {
+                    is_unbroken = false;
+                }
+                Ok(())
+            },
+        )?;
+        Ok((has_position && is_unbroken).then_some((updates, end)))
+    }
+}

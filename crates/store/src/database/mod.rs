@@ -1,0 +1,123 @@
+//! The SQL statements, written once for both engines. The rules about writes live above this.
+
+mod events;
+mod log;
+mod prefetch;
+mod profiles;
+mod records;
+mod value;
+
+use std::cell::RefCell;
+
+pub(crate) use log::Position;
+use prefetch::Prefetched;
+pub(crate) use value::{Row, Value, values};
+
+use crate::Error;
+
+/// Takes a row, and says whether it wants the next.
+pub(crate) type Visit<'a> = &'a mut dyn FnMut(Row<'_>) -> Result<bool, Error>;
+
+/// One connection. Statements are in SQLite's spelling, with numbered parameters.
+pub(crate) trait Engine: Send {
+    /// May return before the statement has run. Its failure then fails a later call.
+    fn execute(&self, sql: &'static str, values: &[Value<'_>]) -> Result<(), Error>;
+    fn each(&self, sql: &'static str, values: &[Value<'_>], visit: Visit<'_>) -> Result<(), Error>;
+    /// Starts a transaction, once no other writer has one.
+    fn begin_write(&self) -> Result<(), Error>;
+    /// Starts a transaction whose reads all see the same moment.
+    fn begin_snapshot(&self) -> Result<(), Error>;
+    fn commit(&self) -> Result<(), Error>;
+    /// Ends the transaction, or failing that makes the connection unusable.
+    fn roll_back(&self);
+    fn is_usable(&self) -> bool;
+    /// Whether each read costs a round trip.
+    fn is_remote(&self) -> bool;
+}
+
+pub(crate) struct Database {
+    engine: Box<dyn Engine>,
+    prefetched: RefCell<Prefetched>,
+}
+
+impl Database {
+    pub fn new(engine: impl Engine + 'static) -> Self {
+        Self { engine: Box::new(engine), prefetched: RefCell::default() }
+    }
+
+    pub fn is_usable(&self) -> bool {
+        self.engine.is_usable()
+    }
+
+    /// Runs `work` in a transaction, which is committed only if it succeeds.
+    pub fn in_transaction<T>(&self, work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+        let done = self.engine.begin_write().and_then(|()| work());
+        done.and_then(|value| self.engine.commit().map(|()| value))
+            .inspect_err(|_| self.engine.roll_back())
+    }
+
+    /// Runs reads that all see the same moment.
+    pub fn in_snapshot<T>(&self, work: impl FnOnce(&Self) -> Result<T, Error>) -> Result<T, Error> {
+        let result = self.engine.begin_snapshot().and_then(|()| work(self));
+        self.engine.roll_back();
+        result
+    }
+
+    /// Runs `work` inside the open transaction, and undoes it unless it says to keep it.
+    pub fn in_savepoint(&self, work: impl FnOnce() -> Result<bool, Error>) -> Result<bool, Error> {
+        self.execute("SAVEPOINT one_write", &[])?;
+        let keep = work();
+        self.prefetched.take();
+        let keep = keep?;
+        if !keep {
+            self.execute("ROLLBACK TO one_write", &[])?;
+        }
+        self.execute("RELEASE one_write", &[]).map(|()| keep)
+    }
+
+    /// The secret of that name, which becomes `candidate` if there is none yet.
+    pub fn secret(&self, name: &str, candidate: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+        let sql = "INSERT INTO secrets VALUES (?1, ?2) ON CONFLICT DO NOTHING";
+        self.execute(sql, values![name, candidate])?;
+        let sql = "SELECT value FROM secrets WHERE name = ?1";
+        self.one(sql, values![name], |row| row.get::<&[u8]>(0).map(Vec::from))
+    }
+
+    fn execute(&self, sql: &'static str, values: &[Value<'_>]) -> Result<(), Error> {
+        self.engine.execute(sql, values)
+    }
+
+    fn each(
+        &self,
+        sql: &'static str,
+        values: &[Value<'_>],
+        mut visit: impl FnMut(Row<'_>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        self.engine.each(sql, values, &mut |row| visit(row).map(|()| true))
+    }
+
+    fn all<T>(
+        &self,
+        sql: &'static str,
+        values: &[Value<'_>],
+        read: fn(Row<'_>) -> Result<T, Error>,
+    ) -> Result<Vec<T>, Error> {
+        let mut found = Vec::new();
+        self.each(sql, values, |row| read(row).map(|value| found.push(value))).map(|()| found)
+    }
+
+    /// For a statement that gives at most one row.
+    fn one<T>(
+        &self,
+        sql: &'static str,
+        values: &[Value<'_>],
+        read: fn(Row<'_>) -> Result<T, Error>,
+    ) -> Result<Option<T>, Error> {
+        let mut found = None;
+        self.each(sql, values, |row| read(row).map(|value| found = Some(value))).map(|()| found)
+    }
+}
+
+fn words<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" ")
+}

@@ -1,0 +1,237 @@
+//! The tables of instances, and of what they claim.
+
+use firstlight_model::{Boot, Declared, Instance, Record, Tap};
+use uuid::Uuid;
+
+use super::{Database, Position, Row, values, words};
+use crate::{Claim, Error, Filter, index::Index};
+
+/// Searches see this much of a host name or a tag, since PostgreSQL bounds an index's entries.
+const MAX_LABEL_LENGTH: usize = 1024;
+
+macro_rules! select_records {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, name, revision, created_at, updated_at, phoned_home_at,
+                    metadata_fetched_at, userdata_fetched_at, require_token, addresses, macs,
+                    metadata, userdata, vendordata, network_config, network_data, tap_node,
+                    tap_name, boot_profile, boot_once, boot_spent, declared_profile, declared_spent
+             FROM instances ",
+            $rest
+        )
+    };
+}
+pub(super) use select_records;
+
+pub(super) fn read_record(row: Row<'_>) -> Result<Record, Error> {
+    let text = |column| row.get::<Option<String>>(column);
+    let (once, spent, declared_spent) = (row.get(19)?, row.get(20)?, row.get(22)?);
+    Ok(Record {
+        declared_boot: text(21)?.map(|profile| Declared { profile, spent: declared_spent }),
+        revision: row.get(2)?,
+        created_at: row.get(3)?,
+        updated_at: row.get(4)?,
+        phoned_home_at: row.get(5)?,
+        fetched_at: [row.get(6)?, row.get(7)?],
+        instance: Instance {
+            id: row.get(0)?,
+            name: row.get(1)?,
+            require_token: row.get(8)?,
+            addresses: row.words(9)?,
+            macs: row.words(10)?,
+            metadata: row.get(11)?,
+            userdata: row.get(12)?,
+            vendordata: row.get(13)?,
+            network_config: row.get(14)?,
+            network_data: row.get(15)?,
+            tap: text(16)?.zip(text(17)?).map(|(node, name)| Tap { node, name }),
+            boot: text(18)?.map(|profile| Boot { profile, once, spent }),
+        },
+    })
+}
+
+fn label(text: &str) -> &str {
+    &text[..text.floor_char_boundary(MAX_LABEL_LENGTH)]
+}
+
+impl Database {
+    pub fn record(&self, id: Uuid) -> Result<Option<Record>, Error> {
+        if let Some(known) = self.prefetched.borrow().records.get(&id) {
+            return Ok(known.clone());
+        }
+        self.one(select_records!("WHERE id = ?1"), values![id], read_record)
+    }
+
+    pub fn id_named(&self, name: &str) -> Result<Option<Uuid>, Error> {
+        if let Some(known) = self.prefetched.borrow().names.get(name) {
+            return Ok(*known);
+        }
+        self.one("SELECT id FROM instances WHERE name = ?1", values![name], |row| row.get(0))
+    }
+
+    pub fn owner(&self, claim: &Claim) -> Result<Option<Uuid>, Error> {
+        if let Some(known) = self.prefetched.borrow().owners.get(claim) {
+            return Ok(*known);
+        }
+        let sql = "SELECT instance_id FROM claims WHERE claim = ?1";
+        self.one(sql, values![claim.to_string()], |row| row.get(0))
+    }
+
+    /// Visits all records until `visit` returns false: those without a name by id, then by name.
+    pub fn each_record(&self, mut visit: impl FnMut(Record) -> bool) -> Result<(), Error> {
+        // Each walks an index, since a sort would carry the documents along.
+        let unnamed = select_records!("INDEXED BY instance_labels WHERE name IS NULL ORDER BY id");
+        let mut is_wanted = true;
+        for sql in [unnamed, select_records!("WHERE name IS NOT NULL ORDER BY name")] {
+            if is_wanted {
+                self.engine.each(sql, &[], &mut |row| {
+                    is_wanted = visit(read_record(row)?);
+                    Ok(is_wanted)
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The lowest `limit` ids from `first` to `last` that match the filter's text conditions.
+    pub fn matches(
+        &self,
+        filter: &Filter,
+        [first, last]: [Uuid; 2],
+        limit: usize,
+    ) -> Result<Vec<Uuid>, Error> {
+        let search = filter.search.as_deref().map(str::to_ascii_lowercase);
+        self.all(
+            "SELECT id FROM instances INDEXED BY instance_labels
+             WHERE id BETWEEN ?1 AND ?2
+               AND (CAST(?3 AS TEXT) IS NULL OR name = ?3)
+               AND (CAST(?4 AS TEXT) IS NULL
+                    OR instr(lower(name), ?4) > 0 OR instr(lower(hostname), ?4) > 0)
+               AND (CAST(?5 AS TEXT) IS NULL
+                    OR EXISTS (SELECT 1 FROM tags WHERE tag = ?5 AND instance_id = id))
+             ORDER BY id LIMIT ?6",
+            values![first, last, filter.name, search, filter.tag.as_deref().map(label), limit],
+            |row| row.get(0),
+        )
+    }
+
+    /// The index as of one moment, and where the log stood then.
+    pub fn load_index(&self) -> Result<(Index, Position), Error> {
+        self.in_snapshot(|database| {
+            let position = database.end_of_log()?;
+            // A table that grew as it filled would for a moment be in memory twice.
+            let sql = "SELECT (SELECT count(*) FROM instances), count(*) FILTER (WHERE NOT is_mac),
+                              count(*) FILTER (WHERE is_mac)
+                       FROM (SELECT claim LIKE '__:__:__:__:__:__' AS is_mac FROM claims) AS kinds";
+            let sized =
+                |row: Row<'_>| Ok(Index::with_capacity(row.get(0)?, row.get(1)?, row.get(2)?));
+            let mut index = database.one(sql, &[], sized)?.unwrap_or_default();
+            index.latest = position.revision;
+            let sql = "SELECT id, revision FROM instances INDEXED BY instance_labels";
+            database.each(sql, &[], |row| {
+                index.set_revision(row.get(0)?, row.get(1)?);
+                Ok(())
+            })?;
+            database.each("SELECT claim, instance_id FROM claims", &[], |row| {
+                index.claim(&row.parse(0)?, row.get(1)?);
+                Ok(())
+            })?;
+            database.profiles()?.into_iter().for_each(|stored| index.set_profile(stored));
+            Ok((index, position))
+        })
+    }
+
+    pub fn put_record(&self, record: &Record, old: Option<&Instance>) -> Result<(), Error> {
+        let instance = &record.instance;
+        old.into_iter().chain([instance]).for_each(|instance| self.forget(instance));
+        let (hostname, tags) = instance.hostname_and_tags();
+        let old_tags = match old {
+            Some(old) if old.metadata == instance.metadata => tags.clone(),
+            old => old.map(|old| old.hostname_and_tags().1).unwrap_or_default(),
+        };
+        if old_tags != tags {
+            self.delete_tags(instance.id, &old_tags)?;
+            let sql = "INSERT INTO tags VALUES (?1, ?2) ON CONFLICT DO NOTHING";
+            tags.iter().try_for_each(|tag| self.execute(sql, values![label(tag), instance.id]))?;
+        }
+        let (tap, boot) = (instance.tap.as_ref(), instance.boot.as_ref());
+        let declared = record.declared_boot.as_ref();
+        self.execute(
+            "INSERT INTO instances (
+                 id, name, revision, created_at, updated_at, phoned_home_at, metadata_fetched_at,
+                 userdata_fetched_at, require_token, hostname, addresses, macs, metadata, userdata,
+                 vendordata, network_config, network_data, tap_node, tap_name, boot_profile,
+                 boot_once, boot_spent, declared_profile, declared_spent)
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17,
+                     ?18, ?19, ?20, ?21, ?22, ?23, ?24)
+             ON CONFLICT (id) DO UPDATE SET
+                 name = ?2, revision = ?3, updated_at = ?5, phoned_home_at = ?6,
+                 metadata_fetched_at = ?7, userdata_fetched_at = ?8, require_token = ?9,
+                 hostname = ?10, addresses = ?11, macs = ?12, metadata = ?13, userdata = ?14,
+                 vendordata = ?15, network_config = ?16, network_data = ?17, tap_node = ?18,
+                 tap_name = ?19, boot_profile = ?20, boot_once = ?21, boot_spent = ?22,
+                 declared_profile = ?23, declared_spent = ?24",
+            values![
+                instance.id,
+                instance.name,
+                record.revision,
+                record.created_at,
+                record.updated_at,
+                record.phoned_home_at,
+                record.fetched_at[0],
+                record.fetched_at[1],
+                instance.require_token,
+                hostname.as_deref().map(label),
+                words(&instance.addresses),
+                words(&instance.macs),
+                instance.metadata,
+                instance.userdata,
+                instance.vendordata,
+                instance.network_config,
+                instance.network_data,
+                tap.map(|tap| &tap.node),
+                tap.map(|tap| &tap.name),
+                boot.map(|boot| &boot.profile),
+                boot.is_some_and(|boot| boot.once),
+                boot.is_some_and(|boot| boot.spent),
+                declared.map(|declared| &declared.profile),
+                declared.is_some_and(|declared| declared.spent),
+            ],
+        )
+    }
+
+    pub fn delete_record(&self, instance: &Instance) -> Result<(), Error> {
+        self.forget(instance);
+        self.delete_tags(instance.id, &instance.hostname_and_tags().1)?;
+        self.execute("DELETE FROM instances WHERE id = ?1", values![instance.id])
+    }
+
+    /// Frees a name for the rest of the transaction, which must then write that instance.
+    pub fn clear_name(&self, instance: &Instance) -> Result<(), Error> {
+        self.forget(instance);
+        self.execute("UPDATE instances SET name = NULL WHERE id = ?1", values![instance.id])
+    }
+
+    pub fn put_claim(&self, claim: &Claim, owner: Uuid) -> Result<(), Error> {
+        self.prefetched.borrow_mut().owners.remove(claim);
+        self.execute("INSERT INTO claims VALUES (?1, ?2)", values![claim.to_string(), owner])
+    }
+
+    pub fn delete_claim(&self, claim: &Claim) -> Result<(), Error> {
+        self.prefetched.borrow_mut().owners.remove(claim);
+        self.execute("DELETE FROM claims WHERE claim = ?1", values![claim.to_string()])
+    }
+
+    fn delete_tags(&self, id: Uuid, tags: &[String]) -> Result<(), Error> {
+        let sql = "DELETE FROM tags WHERE tag = ?1 AND instance_id = ?2";
+        tags.iter().try_for_each(|tag| self.execute(sql, values![label(tag), id]))
+    }
+
+    fn forget(&self, instance: &Instance) {
+        let mut prefetched = self.prefetched.borrow_mut();
+        prefetched.records.remove(&instance.id);
+        if let Some(name) = &instance.name {
+            prefetched.names.remove(name);
+        }
+    }
+}

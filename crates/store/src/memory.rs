@@ -1,0 +1,131 @@
+//! What a process holds of the store: the index, a cache of records, and who waits for a change.
+
+use std::sync::Arc;
+
+use firstlight_model::Record;
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+use quick_cache::{Weighter, sync::Cache};
+use tokio::sync::watch;
+use uuid::Uuid;
+
+use crate::{Claim, change::IndexUpdate, index::Index};
+
+const TYPICAL_RECORD_SIZE: usize = 4096;
+
+pub(crate) struct Memory {
+    pub index: RwLock<Index>,
+    /// An entry counts only while its revision is the index's, so a late insert does no harm.
+    pub cache: Cache<Uuid, Arc<Record>, RecordSize>,
+    pub published: watch::Sender<()>,
+    pub taps_changed: watch::Sender<()>,
+    watchers: Mutex<HashMap<Uuid, watch::Sender<()>>>,
+}
+
+#[derive(Clone)]
+pub(crate) struct RecordSize;
+
+impl Weighter<Uuid, Arc<Record>> for RecordSize {
+    fn weight(&self, _: &Uuid, record: &Arc<Record>) -> u64 {
+        // Twice the struct stands for the cache's own entry and the allocator's rounding.
+        (2 * size_of::<Record>() + record.instance.heap_size()) as u64
+    }
+}
+
+impl Memory {
+    pub fn new(index: Index, cache_size: usize) -> Arc<Self> {
+        let entries = (cache_size / TYPICAL_RECORD_SIZE).max(1);
+        Arc::new(Self {
+            index: RwLock::new(index),
+            cache: Cache::with_weighter(entries, cache_size as u64, RecordSize),
+            published: watch::Sender::new(()),
+            taps_changed: watch::Sender::new(()),
+            watchers: Mutex::default(),
+        })
+    }
+
+    /// Applies committed changes, all at once. Returns whether an instance lost callers by them.
+    pub fn publish(&self, updates: &[IndexUpdate]) -> bool {
+        if updates.is_empty() {
+            return false;
+        }
+        let mut affected = Vec::with_capacity(updates.len());
+        let (mut moves_taps, mut has_handover) = (false, false);
+        let mut index = self.index.write();
+        for update in updates {
+            if let IndexUpdate::Instance { id, gained, released, deleted, .. } = update {
+                affected.push(*id);
+                // A longer prefix takes callers from an instance whose own record stays as it is.
+                let covering = gained.iter().filter_map(|claim| match claim {
+                    Claim::Address(address) => index.covering(*address),
+                    _ => None,
+                });
+                for loser in covering.filter(|loser| loser != id) {
+                    affected.push(loser);
+                    has_handover = true;
+                }
+                has_handover |= *deleted || !released.is_empty();
+                moves_taps |=
+                    gained.iter().chain(released).any(|claim| !matches!(claim, Claim::Address(_)));
+            }
+            index.apply(update);
+        }
+        drop(index);
+        for update in updates {
+            if let IndexUpdate::Instance { id, .. } = update {
+                self.cache.remove(id);
+            }
+        }
+        if moves_taps {
+            self.taps_changed.send_replace(());
+        }
+        self.published.send_replace(());
+        let watchers = self.watchers.lock();
+        affected
+            .iter()
+            .filter_map(|id| watchers.get(id))
+            .for_each(|sender| sender.send_replace(()));
+        has_handover
+    }
+
+    /// Starts over from a new index, when the changes that lead to it are not known.
+    pub fn replace(&self, index: Index) {
+        let old = std::mem::replace(&mut *self.index.write(), index);
+        self.cache.clear();
+        self.taps_changed.send_replace(());
+        self.published.send_replace(());
+        self.watchers.lock().values().for_each(|sender| sender.send_replace(()));
+        drop(old);
+    }
+
+    pub fn watch(self: &Arc<Self>, id: Uuid) -> Watch {
+        let receiver = self.watchers.lock().entry(id).or_default().subscribe();
+        Watch { id, receiver: Some(receiver), memory: self.clone() }
+    }
+}
+
+pub struct Watch {
+    id: Uuid,
+    receiver: Option<watch::Receiver<()>>,
+    memory: Arc<Memory>,
+}
+
+impl Watch {
+    /// Waits for a change since this was made, or last returned.
+    pub async fn changed(&mut self) {
+        if let Some(receiver) = &mut self.receiver {
+            // The sender lives for as long as any receiver does.
+            _ = receiver.changed().await;
+        }
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        let mut watchers = self.memory.watchers.lock();
+        self.receiver = None;
+        if watchers.get(&self.id).is_some_and(|sender| sender.receiver_count() == 0) {
+            watchers.remove(&self.id);
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! The PostgreSQL engine: one schema, which any number of replicas share.
+//!
+//! Writers take turns, under one advisory lock. So revisions have no gaps and become visible in
+//! their order, and the store's rules see no other write between their reads and their writes.
+
+mod codec;
+mod connection;
+mod tls;
+mod url;
+
+use std::{
+    cell::Cell,
+    time::{Duration, Instant},
+};
+
+pub(crate) use connection::Connection;
+pub use url::PostgresUrl;
+
+use crate::{
+    Error,
+    database::{Engine, Value, Visit, values},
+};
+
+/// Append only, and in step with SQLite's. The previous release must still be able to read after
+/// each, since its replicas serve guests until they are replaced.
+const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/postgres/0001.sql")];
+
+/// "FLit".
+const WRITERS_LOCK: u64 = 0x464c_6974;
+/// Another replica may be applying a large manifest.
+const LONGEST_TURN: Duration = Duration::from_secs(300);
+
+/// The planner would take a table that one transaction is filling for an empty one, and scan it
+/// whole for each row. `off` is the only `synchronous_commit` that loses acknowledged writes.
+const SESSION: &str = "
+    SET search_path = firstlight; SET enable_seqscan = off; SET jit = off;
+    SET lock_timeout = '1s'; SET statement_timeout = 0;
+    SET default_transaction_isolation = 'read committed';
+    SELECT set_config('synchronous_commit', 'on', false)
+        WHERE current_setting('synchronous_commit') = 'off';
+    SELECT set_config(name, 'lz4', false) FROM pg_settings
+        WHERE name = 'default_toast_compression' AND 'lz4' = ANY (enumvals)";
+
+/// A replica that is paused or cut off during its turn would keep the lock for good. Ending its
+/// session undoes its transaction, none of which it has acknowledged.
+const END_STALLED_TURN: &str = "
+    SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE locktype = 'advisory' AND granted AND classid = 0 AND objid::bigint = ?1
+      AND datname = current_database() AND wait_event_type = 'Client'
+      AND state_change < clock_timestamp() - interval '5 seconds'";
+
+pub(crate) struct Postgres {
+    connection: Connection,
+    is_in_transaction: Cell<bool>,
+}
+
+impl Postgres {
+    /// Each call fails once the server has been silent for `patience`.
+    pub fn connect(url: &PostgresUrl, patience: Duration) -> Result<Self, Error> {
+        let connection = Connection::open(&url.for_writing(), patience)?;
+        connection.script(SESSION)?;
+        Ok(Self { connection, is_in_transaction: false.into() })
+    }
+
+    /// Brings the schema up to date. Of replicas that start together, the first does it for all.
+    pub fn migrate(&self) -> Result<(), Error> {
+        if self.version()? == Some(MIGRATIONS.len()) {
+            return Ok(());
+        }
+        self.take_turn()?;
+        self.connection.script("SET LOCAL lock_timeout = 0")?;
+        let version = self.version()?;
+        if version.is_none() {
+            self.connection.script("CREATE SCHEMA firstlight")?;
+        }
+        for migration in MIGRATIONS.iter().skip(version.unwrap_or(0)) {
+            self.connection.script(migration)?;
+        }
+        self.execute("UPDATE format SET version = ?1", values![MIGRATIONS.len()])?;
+        self.commit()
+    }
+
+    /// The database's version, if this release may write to it. `None` without our schema.
+    fn version(&self) -> Result<Option<usize>, Error> {
+        let sql = "SELECT count(relname), count(*) FILTER (WHERE relname = 'format')
+                   FROM pg_namespace LEFT JOIN pg_class ON relnamespace = pg_namespace.oid
+                   WHERE nspname = 'firstlight' GROUP BY nspname";
+        let mut counts: Option<(usize, usize)> = None;
+        self.each(sql, &[], &mut |row| {
+            counts = Some((row.get(0)?, row.get(1)?));
+            Ok(true)
+        })?;
+        match counts {
+            None => Ok(None),
+            Some((0, _)) => Ok(Some(0)),
+            Some((_, 0)) => Err(Error::Foreign),
+            Some(_) => self.known_version().map(Some),
+        }
+    }
+
+    fn known_version(&self) -> Result<usize, Error> {
+        let (mut found, known) = (0, MIGRATIONS.len());
+        self.each("SELECT version FROM format", &[], &mut |row| {
+            found = row.get(0)?;
+            Ok(true)
+        })?;
+        if found > known { Err(Error::TooNew { found, known }) } else { Ok(found) }
+    }
+
+    fn take_turn(&self) -> Result<(), Error> {
+        let started = Instant::now();
+        self.is_in_transaction.set(true);
+        let lock = format!("BEGIN; SELECT pg_advisory_xact_lock({WRITERS_LOCK})");
+        while !self.connection.script_unless_locked(&lock)? {
+            self.connection.script("ROLLBACK")?;
+            self.each(END_STALLED_TURN, values![WRITERS_LOCK], &mut |_| {
+                tracing::warn!("ended the database session of a replica that stalled in a write");
+                Ok(true)
+            })?;
+            if started.elapsed() > LONGEST_TURN {
+                return Err(Error::Unavailable("another replica's write does not end".into()));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Engine for Postgres {
+    fn execute(&self, sql: &'static str, values: &[Value<'_>]) -> Result<(), Error> {
+        self.connection.send(sql, values)
+    }
+
+    fn each(&self, sql: &'static str, values: &[Value<'_>], visit: Visit<'_>) -> Result<(), Error> {
+        self.connection.each(sql, values, visit)
+    }
+
+    fn begin_write(&self) -> Result<(), Error> {
+        self.take_turn()?;
+        // A newer replica may have migrated the database since this one started.
+        self.known_version().map(drop)
+    }
+
+    fn begin_snapshot(&self) -> Result<(), Error> {
+        self.is_in_transaction.set(true);
+        self.connection.script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+    }
+
+    fn commit(&self) -> Result<(), Error> {
+        self.connection.script("COMMIT").map(|()| self.is_in_transaction.set(false))
+    }
+
+    fn roll_back(&self) {
+        self.is_in_transaction.set(self.connection.script("ROLLBACK").is_err());
+    }
+
+    fn is_usable(&self) -> bool {
+        !self.is_in_transaction.get() && self.connection.is_open()
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+}

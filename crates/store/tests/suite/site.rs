@@ -1,0 +1,80 @@
+//! An empty database of either engine.
+
+use std::sync::{Arc, Weak};
+
+use firstlight_model::{InstanceSpec, Limits};
+use firstlight_store::{Location, Options, Store};
+use firstlight_testkit::Postgres;
+use parking_lot::Mutex;
+use serde_json::Value;
+use tempfile::TempDir;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Engine {
+    Sqlite,
+    #[cfg_attr(not(feature = "e2e"), expect(dead_code))]
+    Postgres,
+}
+
+/// Makes a test for each engine of each `async fn(Engine)`.
+macro_rules! on_both_engines {
+    ($($test:ident),* $(,)?) => {
+        mod sqlite {$(
+            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+            async fn $test() {
+                super::$test(super::Engine::Sqlite).await;
+            }
+        )*}
+        #[cfg(feature = "e2e")]
+        mod postgres {$(
+            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+            async fn $test() {
+                super::$test(super::Engine::Postgres).await;
+            }
+        )*}
+    };
+}
+pub(crate) use on_both_engines;
+
+pub struct Site {
+    location: Location,
+    _directory: TempDir,
+    _server: Option<Arc<Postgres>>,
+}
+
+impl Site {
+    pub fn new(engine: Engine) -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let server = (engine == Engine::Postgres).then(shared_server);
+        let location = match &server {
+            Some(server) => server.url(&server.create_database()).parse().unwrap(),
+            None => Location::Sqlite(directory.path().join("db")),
+        };
+        Self { location, _directory: directory, _server: server }
+    }
+
+    pub async fn open(&self, cache_size: usize) -> Store {
+        let options = Options { cache_size, ..Options::default() };
+        Store::open_at(self.location.clone(), options).await.unwrap()
+    }
+}
+
+pub async fn open(engine: Engine, cache_size: usize) -> (Site, Store) {
+    let site = Site::new(engine);
+    let store = site.open(cache_size).await;
+    (site, store)
+}
+
+/// Stops with the last test that uses it, since a static is never dropped.
+fn shared_server() -> Arc<Postgres> {
+    static SERVER: Mutex<Weak<Postgres>> = Mutex::new(Weak::new());
+    let mut shared = SERVER.lock();
+    let server = shared.upgrade().unwrap_or_else(|| Postgres::start().into());
+    *shared = Arc::downgrade(&server);
+    server
+}
+
+pub fn specs(instances: Value) -> Vec<InstanceSpec> {
+    let read = |value| InstanceSpec::from_json(value, &Limits::default()).unwrap();
+    instances.as_array().unwrap().iter().map(read).collect()
+}
