@@ -75,12 +75,17 @@ CONF
   wait_for_url "http://$listen/"
 }
 
-# make_fleet COUNT: stores that many copies of the example's Equinix record, padded to 4 KB, in
-# the running server. Instance N has the address 127.1.0.0 + N.
+# The example's Equinix record, padded to 4 KB.
+fleet_document() {
+  jq -c '.metadata | del(.id, .hostname) | .customdata.notes = ""
+    | .customdata.notes = "x" * (4070 - (tojson | length))' examples/equinix-record.json
+}
+
+# make_fleet COUNT: stores that many copies of that record in the running server. Instance N has
+# the address 127.1.0.0 + N.
 make_fleet() {
   local document first batch=20000
-  document=$(jq -c '.metadata | del(.id, .hostname) | .customdata.notes = ""
-    | .customdata.notes = "x" * (4070 - (tojson | length))' examples/equinix-record.json)
+  document=$(fleet_document)
   for ((first = 0; first < $1; first += batch)); do
     REST=${document:1} awk -v first=$first -v end=$((first + batch < $1 ? first + batch : $1)) 'BEGIN {
       printf "{\"instances\":["
@@ -102,4 +107,40 @@ admin_curl() {
 # make. Prints requests per second, then the 99th percentile in microseconds. See `load --help`.
 spread_load() {
   taskset -c $LOAD_CORE "$BIN/examples/load" --seconds "$RUN_SECONDS" "$@"
+}
+
+# compare_load LABEL OURS PEER: like compare, for two commands that print as spread_load does.
+compare_load() {
+  compare "$1, requests/s" "$2 | tee -a $WORK/ours | cut -d' ' -f1" "$3 | tee -a $WORK/peer | cut -d' ' -f1"
+  paste -d' ' "$WORK/ours" "$WORK/peer" | awk '{ print $2 / $4, $2, $4 }' >"$WORK/pairs"
+  printf '  p99, microseconds: %.2fx (ours %s, peer %s)\n' "$(cut -d' ' -f1 "$WORK/pairs" | median)" \
+    "$(cut -d' ' -f2 "$WORK/pairs" | median)" "$(cut -d' ' -f3 "$WORK/pairs" | median)"
+  rm "$WORK/ours" "$WORK/peer"
+}
+
+# timed LABEL COMMAND...
+timed() {
+  local started=${EPOCHREALTIME/[.,]/}
+  "${@:2}"
+  echo "$1: $(((${EPOCHREALTIME/[.,]/} - started) / 1000)) ms"
+}
+
+# use_engine sqlite|postgres: gives start_firstlight an empty store. PostgreSQL keeps its default
+# settings, and shares the server's core.
+use_engine() {
+  export FIRSTLIGHT_DATABASE=sqlite:$WORK/store.db
+  [[ $1 == postgres ]] || return 0
+  local bin as_postgres=(setpriv --reuid postgres --regid postgres --clear-groups env -C /)
+  bin=$(dirname "$(printf '%s\n' /usr/lib/postgresql/*/bin/postgres | sort -V | tail -1)")
+  install -d -m 700 -o postgres "$WORK/postgres"
+  "${as_postgres[@]}" "$bin/initdb" --auth trust --no-locale -E UTF8 --no-sync "$WORK/postgres" >/dev/null
+  taskset -c $SERVER_CORE "${as_postgres[@]}" "$bin/pg_ctl" -s -D "$WORK/postgres" \
+    -l "$WORK/postgres/log" -o "-h 127.0.0.1 -k $WORK/postgres" start
+  FIRSTLIGHT_DATABASE=postgres://postgres@127.0.0.1/postgres
+}
+
+# settle_engine: does now the housekeeping that a bulk load would set off during a measurement.
+settle_engine() {
+  [[ $FIRSTLIGHT_DATABASE != postgres* ]] || psql -Xq "$FIRSTLIGHT_DATABASE" -c 'VACUUM ANALYZE' -c CHECKPOINT
+  sync
 }
