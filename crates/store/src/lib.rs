@@ -33,7 +33,7 @@ pub use hollow_writes::{Asked, Push};
 pub use location::Location;
 pub use lock::Lock;
 pub use memory::Watch;
-pub use postgres::PostgresUrl;
+pub use postgres::{PostgresUrl, inspect_postgres};
 pub use profiles::StoredProfile;
 pub use sqlite::back_up;
 pub use store::{Exported, Filter, Options, Page, Store};

@@ -61,6 +61,7 @@ fn a_database_of_format_1_opens_with_all_that_it_holds() {
     fs::copy(fixtures.join("sqlite.db"), &file).unwrap();
     let server = serve(&file);
     assert_eq!(run(&mut server.cli(&["export"])), read("export.yaml"));
+    assert!(run(&mut server.cli(&["events", "rescued"])).contains("phone-home"));
     server.guest("127.0.1.1").get("/userdata").says("#cloud-config");
     // The ticket was sealed with the stored key, to last a century.
     let by_ticket = format!("{}/userdata", read("ticket").trim());

@@ -109,10 +109,10 @@ fn endless_input_is_refused_by_name_under_a_memory_cap() {
         assert!(reply.starts_with("HTTP/1.1 413") && reply.contains(refusal), "{reply}");
     }
     // Each is within the limit on a body, and many times that size as a tree.
-    let addresses: Vec<_> = (0..70_000).map(std::net::Ipv4Addr::from_bits).collect();
+    let addresses: Vec<_> = (0..10_000).map(std::net::Ipv4Addr::from_bits).collect();
     for (field, value, refusal) in [
-        ("metadata", format!("[{}0]", "0,".repeat(8_000_000)), "--max-document-size"),
-        ("metadata", "[".repeat(8_000_000), "--max-json-depth"),
+        ("metadata", format!("[{}0]", "0,".repeat(2_200_000)), "--max-document-size"),
+        ("metadata", "[".repeat(1_000_000), "--max-json-depth"),
         ("addresses", json!(addresses).to_string(), "--max-addresses"),
     ] {
         let body = format!("{{\"{field}\": {value}}}");

@@ -25,6 +25,13 @@ fn replicas_that_start_together_migrate_once_and_share_one_key() {
     let postgres = Postgres::start();
     let database = postgres.create_database();
     let url = postgres.url(&database);
+    let doctor = || {
+        let directory = tempfile::tempdir().unwrap();
+        let mut command = firstlight();
+        command.args(["doctor", "--listen", "127.0.0.1:0", "--database", &url, "--data-dir"]);
+        Process::start(command.arg(directory.path())).wait_for("answers, and")
+    };
+    assert!(doctor().contains("will set it up"));
     let servers = thread::scope(|scope| {
         [(); 5].map(|()| scope.spawn(|| replica(&url, &[]))).map(|start| start.join().unwrap())
     });
@@ -35,6 +42,7 @@ fn replicas_that_start_together_migrate_once_and_share_one_key() {
         server.guest("127.0.9.9").get(&path).is(200);
     }
     assert_eq!(postgres.sql(&database, "SELECT version FROM firstlight.format"), "1");
+    assert!(doctor().contains("is up to date"));
 }
 
 #[test]

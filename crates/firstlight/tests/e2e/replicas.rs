@@ -112,6 +112,28 @@ fn tokens_tickets_and_a_spent_once_hold_on_every_replica() {
 }
 
 #[test]
+fn a_file_url_from_one_replica_works_on_another_and_both_record_the_boot() {
+    let (postgres, root) = (Postgres::start(), tempfile::tempdir().unwrap());
+    std::fs::write(root.path().join("vmlinuz"), "a kernel").unwrap();
+    let url = postgres.url(&postgres.create_database());
+    let [one, other] =
+        [(); 2].map(|()| replica(&url, &["--file-root", root.path().to_str().unwrap()]));
+    one.apply(json!({
+        "profiles": [{"name": "install", "kernel": "vmlinuz"}],
+        "instances": [{"name": "a", "addresses": ["127.0.1.1"], "macs": ["52:54:00:00:00:01"],
+                       "boot": {"profile": "install"}}],
+    }));
+    let script = patiently(&one.guest("127.0.1.1"), "/_/ipxe?arch=1&mac=52:54:00:00:00:01").text();
+    let (_, path) = script.split_once(&format!("--name kernel {}", one.url)).expect(&script);
+    other.admin().get("/admin/v1/instances/a").is(200);
+    patiently(&other.guest("127.0.1.1"), path.lines().next().unwrap()).says("a kernel");
+    eventually("both steps", || {
+        let events = run(&mut other.cli(&["events", "a", "-o", "json"]));
+        (events.contains("\"script\"") && events.contains("\"kernel\"")).then_some(())
+    });
+}
+
+#[test]
 fn a_replica_that_is_cut_off_refuses_and_then_catches_up() {
     let Pair { near, far, relay, postgres, database } = &pair(&[]);
     let guest = far.guest("127.0.1.1");

@@ -17,8 +17,8 @@ pub(crate) use connection::Connection;
 pub use url::PostgresUrl;
 
 use crate::{
-    Error,
-    database::{Engine, Value, Visit, values},
+    Error, StoredProfile,
+    database::{Database, Engine, Value, Visit, values},
 };
 
 /// Append only, and in step with SQLite's. The previous release must still be able to read after
@@ -29,6 +29,7 @@ const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/postgres/0001.sql"
 const WRITERS_LOCK: u64 = 0x464c_6974;
 /// Another replica may be applying a large manifest.
 const LONGEST_TURN: Duration = Duration::from_secs(300);
+const INSPECTION_PATIENCE: Duration = Duration::from_secs(10);
 
 /// The planner would take a table that one transaction is filling for an empty one, and scan it
 /// whole for each row. `off` is the only `synchronous_commit` that loses acknowledged writes.
@@ -48,6 +49,16 @@ const END_STALLED_TURN: &str = "
     WHERE locktype = 'advisory' AND granted AND classid = 0 AND objid::bigint = ?1
       AND datname = current_database() AND wait_event_type = 'Client'
       AND state_change < clock_timestamp() - interval '5 seconds'";
+
+/// The stored profiles, or `None` if the tables have yet to be made or migrated. Changes nothing.
+pub async fn inspect_postgres(url: PostgresUrl) -> Result<Option<Vec<StoredProfile>>, Error> {
+    let inspect = move || -> Result<_, Error> {
+        let postgres = Postgres::connect(&url, INSPECTION_PATIENCE)?;
+        let is_current = postgres.version()? == Some(MIGRATIONS.len());
+        is_current.then(|| Database::new(postgres).profiles()).transpose()
+    };
+    tokio::task::spawn_blocking(inspect).await.map_err(|_| Error::Stopped)?
+}
 
 pub(crate) struct Postgres {
     connection: Connection,

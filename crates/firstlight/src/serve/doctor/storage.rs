@@ -3,12 +3,12 @@
 use std::{
     fs,
     net::{Ipv4Addr, SocketAddr},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context, ensure};
 use firstlight_model::Profile;
-use firstlight_store::{Error, Lock, Store};
+use firstlight_store::{Error, Location, Lock, PostgresUrl, Store, inspect_postgres};
 use reqwest::Method;
 use rustix::fs::{Access, access};
 use serde_json::Value;
@@ -46,7 +46,7 @@ pub async fn check_database(
     flags: &Flags,
     is_running: bool,
 ) -> Option<Vec<Profile>> {
-    let read = if is_running { ask_server(flags).await } else { read_stopped(flags) };
+    let read = if is_running { ask_server(flags).await } else { read_stopped(flags).await };
     report.check("database", read, |(state, _)| state.clone()).map(|(_, profiles)| profiles)
 }
 
@@ -66,9 +66,22 @@ async fn ask_server(flags: &Flags) -> anyhow::Result<(String, Vec<Profile>)> {
     Ok((format!("answers through the server at {address}"), profiles.collect::<Result<_, _>>()?))
 }
 
+async fn read_stopped(flags: &Flags) -> anyhow::Result<(String, Vec<Profile>)> {
+    match flags.storage.location()? {
+        Location::Sqlite(path) => read_file(path),
+        Location::Postgres(url) => read_postgres(url).await,
+    }
+}
+
+async fn read_postgres(url: PostgresUrl) -> anyhow::Result<(String, Vec<Profile>)> {
+    let stored = inspect_postgres(url.clone()).await.with_context(|| url.to_string())?;
+    let state = if stored.is_some() { "is up to date" } else { "`serve` will set it up" };
+    let profiles = stored.into_iter().flatten().map(|stored| stored.profile).collect();
+    Ok((format!("{url} answers, and {state}"), profiles))
+}
+
 /// Opening a store brings it up to date, so this opens a copy.
-fn read_stopped(flags: &Flags) -> anyhow::Result<(String, Vec<Profile>)> {
-    let path = flags.storage.database_file()?;
+fn read_file(path: PathBuf) -> anyhow::Result<(String, Vec<Profile>)> {
     let shown = path.display();
     if !path.exists() {
         return Ok((format!("{shown} does not exist yet; `serve` will make it"), Vec::new()));
