@@ -76,6 +76,11 @@ fn a_whole_mirror_keeps_the_signatures_and_a_filtered_one_takes_the_users() {
     shop.run("mirror src copy release=noble --keyring ops.pub --sign-key site.key");
     assert_eq!(shop.listed("copy --keyring site.pub"), ["noble/1/disk"]);
     shop.run("verify copy --keyring site.pub");
+
+    shop.run("add -d copy --release own --kernel site.pub --sign-key site.key");
+    let before = shop.snapshot("copy");
+    shop.run("mirror src copy release=noble --keyring ops.pub");
+    assert_eq!(shop.snapshot("copy"), before);
 }
 
 #[test]

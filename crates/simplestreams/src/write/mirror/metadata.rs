@@ -140,14 +140,19 @@ impl Rewrite<'_> {
             is_same = false;
         }
         for place in places {
-            let mut merged = index.clone();
+            let (mut merged, held) = (index.clone(), self.edit.index(&place)?);
             if !self.options.selection.prune {
-                for (content_id, entry) in self.edit.index(&place)?.root.children {
+                for (content_id, entry) in held.root.children.clone() {
                     merged.root.children.entry(content_id).or_insert(entry);
                 }
             }
             is_same &= merged.root.children.len() == index.root.children.len();
-            let text = if is_same && !is_renamed { file.json.clone() } else { merged.to_json() };
+            let text = match self.edit.text(&place)? {
+                _ if is_same && !is_renamed => file.json.clone(),
+                // Another `updated` alone is no reason to make the mirror's own signature wrong.
+                Some(text) if !is_same && has_same_entries(&held, &merged) => text,
+                _ => merged.to_json(),
+            };
             self.edit.put(place, text);
         }
         self.is_verbatim &= is_same;
@@ -172,6 +177,12 @@ impl Rewrite<'_> {
             products.root.text("updated").as_deref(),
         )
     }
+}
+
+fn has_same_entries(index: &Document, other: &Document) -> bool {
+    let mut with_others = index.clone();
+    with_others.root.children = other.root.children.clone();
+    with_others.to_json() == index.to_json()
 }
 
 fn is_on_disk(edit: &Edit, item: &Item) -> bool {
