@@ -1,5 +1,6 @@
 //! Manifests: the files in which operators keep their machines.
 
+mod inventory;
 mod read;
 mod write;
 mod yaml;

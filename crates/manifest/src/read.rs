@@ -11,7 +11,10 @@ use firstlight_model::{Batch, FieldError, Limits, Section, text};
 use granit_parser::Event;
 use serde_json::Value;
 
-use crate::yaml::{Lines, Reader, YamlError, is_null, json_as_yaml};
+use crate::{
+    inventory::{Inventory, is_inventory},
+    yaml::{Lines, Reader, YamlError, is_null, json_as_yaml},
+};
 
 /// Prints as `file:line: field: problem`, which editors can follow.
 #[derive(Debug, thiserror::Error)]
@@ -19,6 +22,12 @@ pub struct ManifestError {
     file: PathBuf,
     line: Option<usize>,
     problem: String,
+}
+
+impl ManifestError {
+    fn at_line(file: &Path, YamlError { line, problem }: YamlError) -> Self {
+        Self { file: file.to_owned(), line: Some(line), problem }
+    }
 }
 
 impl fmt::Display for ManifestError {
@@ -64,16 +73,7 @@ impl Manifest {
     /// Adds a file's content. `userdata_file` is looked for beside `file`.
     pub fn add(&mut self, file: &Path, bytes: &[u8], limits: &Limits) -> Result<(), ManifestError> {
         self.files.push(file.to_owned());
-        let text = text::decode(bytes)
-            .map_err(|error| YamlError { line: error.line, problem: error.to_string() });
-        text.and_then(|text| {
-            self.read_documents(&mut Reader::new(&json_as_yaml(&text)), file, limits)
-        })
-        .map_err(|YamlError { line, problem }| ManifestError {
-            file: file.to_owned(),
-            line: Some(line),
-            problem,
-        })
+        self.read(file, bytes, limits).map_err(|error| ManifestError::at_line(file, error))
     }
 
     /// Gives an error about `instances[N]…` its file and line, also when a server found it.
@@ -92,6 +92,39 @@ impl Manifest {
             file: self.files.get(place.file)?.clone(),
             line: Some(line.unwrap_or(place.line)),
             problem: error.to_string(),
+        })
+    }
+
+    fn read(&mut self, file: &Path, bytes: &[u8], limits: &Limits) -> Result<(), YamlError> {
+        // .xlsx and .ods are ZIP archives, and .xls is an OLE file.
+        if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
+            let problem = "this is a workbook; save its sheet as CSV UTF-8".into();
+            return Err(YamlError { line: 1, problem });
+        }
+        // A spreadsheet's code page matters only in the cells that are used, which say so later.
+        let decoded = text::decode(bytes);
+        let text = decoded
+            .as_ref()
+            .map_or_else(|_| String::from_utf8_lossy(bytes), |text| (**text).into());
+        if is_inventory(file, &text) {
+            return self.read_inventory(&Inventory::open(&text)?, file, limits);
+        }
+        match &decoded {
+            Ok(text) => self.read_documents(&mut Reader::new(&json_as_yaml(text)), file, limits),
+            Err(error) => Err(YamlError { line: error.line, problem: error.to_string() }),
+        }
+    }
+
+    fn read_inventory(
+        &mut self,
+        inventory: &Inventory<'_>,
+        file: &Path,
+        limits: &Limits,
+    ) -> Result<(), YamlError> {
+        self.warnings.extend(inventory.ignored().map(|note| ManifestError::at_line(file, note)));
+        inventory.instances().try_for_each(|row| {
+            let (line, record) = row?;
+            self.push(Section::Instances, record, (line, Lines::new()), file, limits)
         })
     }
 
@@ -146,18 +179,28 @@ impl Manifest {
                 event => event,
             };
             let line = reader.line();
-            let (mut record, fields) = reader.value(first)?;
-            self.places[section as usize].push(Place { file: self.files.len() - 1, line, fields });
-            let inlined = match section {
-                Section::Instances => self.inline_files(&mut record, file, limits),
-                Section::Profiles => Ok(()),
-            };
-            let added = inlined.and_then(|()| self.batch.push(section, &record, limits));
-            if let Err(error) = added {
-                let line = self.locate(&error).and_then(|error| error.line).unwrap_or(line);
-                return Err(YamlError { line, problem: error.to_string() });
-            }
+            let (record, fields) = reader.value(first)?;
+            self.push(section, record, (line, fields), file, limits)?;
         }
+    }
+
+    fn push(
+        &mut self,
+        section: Section,
+        mut record: Value,
+        (line, fields): (usize, Lines),
+        file: &Path,
+        limits: &Limits,
+    ) -> Result<(), YamlError> {
+        self.places[section as usize].push(Place { file: self.files.len() - 1, line, fields });
+        let inlined = match section {
+            Section::Instances => self.inline_files(&mut record, file, limits),
+            Section::Profiles => Ok(()),
+        };
+        inlined.and_then(|()| self.batch.push(section, &record, limits)).map_err(|error| {
+            let line = self.locate(&error).and_then(|error| error.line).unwrap_or(line);
+            YamlError { line, problem: error.to_string() }
+        })
     }
 
     fn inline_files(

@@ -11,7 +11,7 @@ use crate::{client::Connection, table::print_line};
 
 #[derive(clap::Args)]
 pub struct Apply {
-    /// A manifest in YAML or JSON, or - for standard input. Several are applied as one
+    /// A manifest in YAML or JSON, an inventory in CSV, or - for standard input. Several are applied as one
     #[arg(short, long, value_name = "FILE", required = true)]
     file: Vec<PathBuf>,
     /// Say what would change, and change nothing

@@ -1,0 +1,52 @@
+//! Splits text into rows of tidy cells, each row with its line.
+
+use std::io::Read;
+
+use crate::yaml::YamlError;
+
+/// Put after the text. If it does not come back as a row of its own, a quote was never closed.
+const END: &str = "\u{0}end";
+
+pub struct Row {
+    pub line: usize,
+    pub cells: Vec<String>,
+}
+
+/// Blank rows are left out.
+pub fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Result<Row, YamlError>> {
+    let input = text.as_bytes().chain(&b"\n"[..]).chain(END.as_bytes());
+    let mut reader = csv::ReaderBuilder::new();
+    let reader = reader.delimiter(delimiter).has_headers(false).flexible(true).from_reader(input);
+    let (mut line, mut counted) = (1, 0);
+    reader.into_records().filter_map(move |record| {
+        let record = match record {
+            Ok(record) => record,
+            Err(error) => return Some(Err(YamlError { line, problem: error.to_string() })),
+        };
+        // The library's own count knows no lone CR, and puts a row on the blank line above it.
+        let start = record.position().and_then(|at| usize::try_from(at.byte()).ok());
+        let rest = start.and_then(|start| text.get(start..)).unwrap_or_default();
+        let start = text.len() - rest.trim_start_matches(['\r', '\n']).len();
+        let before = &text[counted..start];
+        line += before.matches(['\r', '\n']).count() - before.matches("\r\n").count();
+        counted = start;
+
+        if let Some(last) = record.iter().next_back().filter(|cell| cell.ends_with(END)) {
+            let problem = "a quote is opened here and never closed".into();
+            return (last != END).then_some(Err(YamlError { line, problem }));
+        }
+        let cells: Vec<String> = record.iter().map(tidy).collect();
+        cells.iter().any(|cell| !cell.is_empty()).then_some(Ok(Row { line, cells }))
+    })
+}
+
+/// Drops what cannot be seen, and the wrappers that make a spreadsheet keep a cell as text.
+fn tidy(cell: &str) -> String {
+    let cell =
+        cell.replace(['\u{200b}', '\u{200e}', '\u{200f}', '\u{2060}', '\u{feff}', '\u{1a}'], "");
+    let cell = cell.replace(['\u{a0}', '\u{202f}'], " ");
+    let cell = cell.trim();
+    let quoted = cell.strip_prefix('=').unwrap_or(cell).strip_prefix('"');
+    let bare = quoted.and_then(|quoted| quoted.strip_suffix('"'));
+    bare.or(cell.strip_prefix('\'')).unwrap_or(cell).trim().to_owned()
+}

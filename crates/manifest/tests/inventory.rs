@@ -1,0 +1,109 @@
+//! Inventories in CSV, as spreadsheets and people save them.
+
+#![allow(clippy::unwrap_used)]
+
+use std::path::Path;
+
+use firstlight_manifest::Manifest;
+use firstlight_model::{InstanceSpec, Limits};
+use proptest::prelude::*;
+
+const CLEAN: &str = "name,mac,address,hostname,profile,once,tags,ssh_key\n\
+    web-1,52:54:00:ab:cd:01,192.0.2.10,web.example,live,yes,web|café,ssh-ed25519 AAAA ops\n\
+    007,52:54:00:ab:cd:02 52:54:00:ab:cd:03,,,,,,\n";
+
+const AS_YAML: &str = "instances:
+- name: web-1
+  macs: [52:54:00:ab:cd:01]
+  addresses: [192.0.2.10]
+  metadata: {hostname: web.example, tags: [web, café], ssh_keys: [ssh-ed25519 AAAA ops]}
+  boot: {profile: live, once: true}
+- {name: '007', macs: [52:54:00:ab:cd:02, 52:54:00:ab:cd:03]}";
+
+fn load(file: &str, bytes: impl AsRef<[u8]>) -> Result<Manifest, String> {
+    let mut manifest = Manifest::default();
+    let added = manifest.add(Path::new(file), bytes.as_ref(), &Limits::default());
+    added.map(|()| manifest).map_err(|error| error.to_string())
+}
+
+fn specs(file: &str, bytes: impl AsRef<[u8]>) -> Vec<InstanceSpec> {
+    load(file, bytes).unwrap().batch.into_parts().1
+}
+
+#[test]
+fn however_it_is_saved_it_means_the_same_as_the_manifest() {
+    let headings = CLEAN.lines().next().unwrap();
+    let saved = [
+        CLEAN.to_owned(),
+        format!("\u{feff}sep=;\r\n{}", CLEAN.replace(',', ";").replace('\n', "\r\n")),
+        CLEAN.replace(',', "\t").replace('\n', "\r"),
+        format!(
+            "Name\nMachines, rack 4,,\n,,,\n\n{}# retired,x\n{headings}",
+            CLEAN.replace('\n', "\n,,\n")
+        ),
+        CLEAN.replace(headings, "Name,MAC Address 1,IPv4,Host name,PROFILE,Once?,Tags,SSH-Key"),
+        CLEAN.replace(',', " ,\u{a0}").replace("007", "=\"007\"").replace("yes", "TRUE"),
+        CLEAN.replace("52:54:00:ab:cd:01", "'5254.00AB.CD01").replace("web|café", "\"web, café\""),
+        CLEAN.replace(",,,,,,", ",N/A,-,#N/A,NULL,-,-"),
+        CLEAN.replace(",,,,,,", ""),
+        CLEAN
+            .replace("ssh_key", "ssh_key,mac 2")
+            .replace(" 52:54:00:ab:cd:03,,,,,,", ",,,,,,,525400abcd03"),
+    ];
+    let expected = specs("m.yaml", AS_YAML);
+    for text in saved {
+        let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        assert!(specs("m.CSV", &text) == expected, "{text}");
+        assert!(specs("-", &text) == expected, "{text}");
+        assert!(specs("m.txt", utf16) == expected, "{text}");
+    }
+}
+
+#[test]
+fn the_operators_own_columns_are_named_and_may_be_in_any_code_page() {
+    let manifest = load("m.csv", b"ID;Hostname;B\xfcro\n#1;web-1;K\xf6ln\n").unwrap();
+    assert_eq!(manifest.batch.specs()[0].instance.name.as_deref(), Some("web-1"));
+    assert!(manifest.warnings[0].to_string().starts_with("m.csv:1: ignoring columns: \"ID\", \"B"));
+}
+
+#[test]
+fn what_could_be_misread_is_refused_with_its_line() {
+    for (text, message) in [
+        (&b"web-1,525400123456"[..], "1: found no row of headings"),
+        (b"Fleet\nname,adress\n", "2: unknown column \"adress\"; did you mean `address`?"),
+        (b"name,profile,Profile\n", "1: there are two `profile` columns"),
+        (b"name,tags\r\r\ra,web,db", "4: the row has more cells than there are headings"),
+        (b"name,notes\r\n\r\na,\"x\r\ny\"\r\nb,\"open\r\nc,d", "5: a quote is opened here"),
+        (b"name;mac\na;5,254E+11", "2: mac: \"5,254E+11\" is a MAC that a spreadsheet took"),
+        (b"name,mac\na,1122334455", "2: mac: \"1122334455\" is a MAC that a spreadsheet took"),
+        (b"name,mac\n,525400123456", "2: the row has no name"),
+        (b"name,tags\na,caf\xe9", "2: tags: not valid UTF-8 text; save the file as CSV UTF-8"),
+        (b"name,hostname\na,to do", "2: hostname: \"to do\" is not a host name"),
+        (b"name,ssh_key\na,~/.ssh/id.pub", "2: ssh_key: expected a public key"),
+        (b"name,profile,once\na,live,maybe", "2: once: \"maybe\" is neither"),
+        (b"name,ip\na,10.0.0.1\n\nb,10.0.0.1", "4: instances[1].addresses: 10.0.0.1 is also in"),
+        (b"PK\x03\x04", "1: this is a workbook"),
+    ] {
+        let error = load("m.csv", text).err().unwrap();
+        assert!(error.starts_with(&format!("m.csv:{message}")), "{error}");
+    }
+}
+
+#[test]
+fn a_manifest_that_holds_a_table_is_still_a_manifest() {
+    let text = "instances:\n- name: a\n  userdata: |\n    name,mac\n    b,525400123456\n";
+    assert_eq!(specs("-", text), specs("m.yaml", text));
+}
+
+proptest! {
+    #[test]
+    fn any_text_gives_instances_or_a_line_that_it_has(
+        body in "(name|mac|a|é|#|\"|,|;|\t|\r|\n| |\u{feff}|\0){0,30}",
+    ) {
+        let text = format!("name,tags\n{body}");
+        if let Err(error) = load("m.csv", &text) {
+            let line: usize = error.split(':').nth(1).unwrap().parse().unwrap();
+            prop_assert!(line <= text.split(['\r', '\n']).count(), "{error}");
+        }
+    }
+}
