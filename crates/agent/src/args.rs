@@ -71,6 +71,19 @@ fn positive_duration(text: &str) -> Result<Duration, &'static str> {
 mod tests {
     use super::*;
 
+    /// The page is written by hand, since a generator would add to the agent's size.
+    #[test]
+    fn the_manual_page_has_every_flag_and_provider() {
+        let page = include_str!("../../../packaging/man/firstlight-agent.8").replace("\\-", "-");
+        let command = <Args as clap::CommandFactory>::command();
+        let flags =
+            command.get_arguments().filter_map(|flag| Some(format!("--{}", flag.get_long()?)));
+        let providers = NAMES.split(|c: char| !c.is_ascii_lowercase()).map(str::to_owned);
+        for word in flags.chain(providers) {
+            assert!(page.contains(&word), "{word}");
+        }
+    }
+
     #[test]
     fn times_take_units_or_none() {
         for (text, milliseconds) in [("0", 0), ("1.5", 1500), ("500ms", 500), ("1m30s", 90_000)] {

@@ -7,6 +7,7 @@ mod data_dir;
 mod import;
 mod inventory;
 mod logging;
+mod manual;
 mod metadata;
 mod migrate;
 mod mmds;
@@ -17,7 +18,7 @@ mod table;
 
 use std::{env, io, path::PathBuf, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use config::{Leftovers, values::Switch};
 
 #[global_allocator]
@@ -83,6 +84,10 @@ enum Command {
     Netboot(Box<netboot::NetbootArgs>),
     /// Query, mirror, publish and sign simplestreams image catalogs
     Streams(Box<streams::Streams>),
+    /// Print a script that teaches a shell these commands
+    Completions(manual::Completions),
+    /// Write the manual pages
+    Man(manual::Man),
     /// Print the version
     Version,
 }
@@ -135,6 +140,8 @@ async fn run() -> anyhow::Result<()> {
         Command::Mmds(args) => mmds::run(args).await,
         Command::Netboot(args) => netboot::run(*args).await,
         Command::Streams(command) => command.run().await,
+        Command::Completions(command) => command.run(Cli::command()),
+        Command::Man(command) => command.run(Cli::command()),
         Command::Version => table::print_line(concat!("firstlight ", env!("CARGO_PKG_VERSION"))),
     }
 }

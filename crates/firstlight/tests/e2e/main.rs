@@ -11,6 +11,7 @@ mod cloud_init;
 mod console;
 mod lab;
 mod other_guests;
+mod packages;
 mod streams;
 mod tls;
 
