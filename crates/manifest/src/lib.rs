@@ -2,9 +2,11 @@
 
 mod inventory;
 mod read;
+mod slips;
 mod write;
 mod yaml;
 
 pub use read::{Manifest, ManifestError};
+pub use slips::likely_slip;
 pub use write::{Format, ManifestWriter};
 pub use yaml::{YamlError, parse_yaml};

@@ -274,6 +274,18 @@ mod tests {
                 "profiles:\n- name: a\n  image:\n    relase: x",
                 "m.yaml:4: profiles[0].image.relase: unknown",
             ),
+            (
+                "instances:\n- name: a\n  metadata:\n    plan:\u{a0}x",
+                "m.yaml:4: expected a space (line 4 has a no-break",
+            ),
+            (
+                "instances:\n- name: a\n  metadata:\n  \u{a0} plan: x",
+                "m.yaml:4: expected a space (line 4 has a no-break",
+            ),
+            (
+                "// fleet\n{}",
+                "m.yaml:1: a manifest is a mapping with the key `instances` (line 1 is not a comment",
+            ),
             ("# nothing\n", "m.yaml:1: the manifest has no `instances`"),
             ("instances:\n- name: a\n  adresses: []\n", "m.yaml:3: instances[0].adresses: unknown"),
             (

@@ -10,6 +10,8 @@ use granit_parser::{Event, Parser, ScalarStyle, StrInput, Tag};
 use serde::de::IgnoredAny;
 use serde_json::{Map, Number, Value};
 
+use crate::likely_slip;
+
 #[derive(Debug, thiserror::Error)]
 #[error("line {line}: {problem}")]
 pub struct YamlError {
@@ -61,6 +63,7 @@ struct Node {
 }
 
 pub(crate) struct Reader<'a> {
+    text: &'a str,
     parser: Parser<'a, StrInput<'a>>,
     is_json: bool,
     line: usize,
@@ -78,6 +81,7 @@ impl<'a> Reader<'a> {
         // A file that lacks its last line feed must not change the userdata that ends it.
         options.block_scalar_eof_without_line_feed = false;
         Self {
+            text,
             parser: Parser::new_from_str_with_options(text, options),
             is_json: text.trim_start().starts_with('{'),
             line: 1,
@@ -93,7 +97,8 @@ impl<'a> Reader<'a> {
     }
 
     pub fn error(&self, problem: impl ToString) -> YamlError {
-        YamlError { line: self.line, problem: problem.to_string() }
+        let problem = problem.to_string() + &likely_slip(self.text, self.line);
+        YamlError { line: self.line, problem }
     }
 
     pub fn next_event(&mut self) -> Result<Event<'a>, YamlError> {
@@ -101,10 +106,20 @@ impl<'a> Reader<'a> {
             None => Err(self.error("the file ends too early")),
             Some(Ok((event, span))) => {
                 self.line = span.start.line();
-                Ok(event)
+                match &event {
+                    // Valid YAML, but `key: value` read as one piece of text is never meant.
+                    Event::Scalar { value, style: ScalarStyle::Plain { .. }, .. }
+                        if value.contains(":\u{a0}")
+                            || value.trim_start_matches('-').starts_with('\u{a0}') =>
+                    {
+                        Err(self.error("expected a space"))
+                    }
+                    _ => Ok(event),
+                }
             }
             Some(Err(error)) => {
-                Err(YamlError { line: error.marker().line(), problem: error.info() })
+                self.line = error.marker().line();
+                Err(self.error(error.info()))
             }
         }
     }

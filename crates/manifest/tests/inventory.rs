@@ -82,6 +82,7 @@ fn what_could_be_misread_is_refused_with_its_line() {
         (b"name,ssh_key\na,~/.ssh/id.pub", "2: ssh_key: expected a public key"),
         (b"name,profile,once\na,live,maybe", "2: once: \"maybe\" is neither"),
         (b"name,ip\na,10.0.0.1\n\nb,10.0.0.1", "4: instances[1].addresses: 10.0.0.1 is also in"),
+        (b"name,notes\na,\nTotal,1", "3: name: \"Total\" looks like a row of sums"),
         (b"PK\x03\x04", "1: this is a workbook"),
     ] {
         let error = load("m.csv", text).err().unwrap();

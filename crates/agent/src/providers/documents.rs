@@ -1,5 +1,7 @@
 //! Metadata documents that more than one provider reads.
 
+use std::borrow::Cow;
+
 use firstlight_model::{json, text};
 use serde_json::{Map, Value};
 
@@ -8,11 +10,15 @@ use crate::source::Source;
 pub type Object = Map<String, Value>;
 
 pub fn json_object(bytes: &[u8]) -> anyhow::Result<Object> {
-    as_object(serde_json::from_str(&text::decode(bytes)?)?)
+    as_object(serde_json::from_str(&decode(bytes)?)?)
 }
 
 pub fn yaml(bytes: &[u8]) -> anyhow::Result<Value> {
-    Ok(firstlight_manifest::parse_yaml(&text::decode(bytes)?)?)
+    Ok(firstlight_manifest::parse_yaml(&decode(bytes)?)?)
+}
+
+fn decode(bytes: &[u8]) -> anyhow::Result<Cow<'_, str>> {
+    text::decode(bytes).map_err(|error| anyhow::anyhow!("line {}: {error}", error.line))
 }
 
 fn as_object(value: Value) -> anyhow::Result<Object> {

@@ -184,6 +184,8 @@ mod tests {
             assert_eq!(mode(&plan(&userdata), "userdata"), expected, "{userdata}");
         }
         assert_eq!(mode(&plan(r#"{"f": {"content": "", "perm": "0600"},}"#), "userdata"), 0o600);
+        let commented = plan("// keys\n{\"f\": {\"content\": \"\", \"perm\": \"0600\"}}");
+        assert_eq!((mode(&commented, "userdata"), commented.notes.len()), (0o600, 1));
         assert_eq!(mode(&plan("#cloud-config"), "userdata"), 0o644);
     }
 

@@ -45,7 +45,7 @@ impl Tree {
         let text =
             decoded.as_ref().map_or_else(|_| String::from_utf8_lossy(userdata), Clone::clone);
         match (serde_json::from_str::<Members>(&text), &decoded) {
-            (Err(error), _) if text.trim_start().starts_with('{') => {
+            (Err(error), _) if looks_like_json(&text) => {
                 tree.syntax_error = Some(error.to_string());
                 tree.may_hide_secrets = mentions_perm(&text);
             }
@@ -90,6 +90,11 @@ impl Tree {
     fn refuse_all(&mut self, problem: String) {
         *self = Self { unread: vec![String::new()], problems: vec![problem], ..Self::default() };
     }
+}
+
+/// Also with a comment above it, or pasted with its Markdown fence.
+fn looks_like_json(text: &str) -> bool {
+    ["{", "//", "/*", "```"].iter().any(|start| text.trim_start().starts_with(start))
 }
 
 fn is_tree(top: &Members) -> bool {

@@ -3,7 +3,7 @@
 use std::{fs, path::Path};
 
 use anyhow::{Context, anyhow, bail};
-use firstlight_manifest::parse_yaml;
+use firstlight_manifest::{likely_slip, parse_yaml};
 use firstlight_model::{json::scalar_text, text};
 use serde_json::Value;
 
@@ -18,16 +18,15 @@ pub fn read(path: &Path) -> anyhow::Result<File> {
     let name = path.display();
     let bytes = fs::read(path).with_context(|| format!("cannot read {name}"))?;
     let text = text::decode(&bytes).map_err(|error| anyhow!("{name}:{}: {error}", error.line))?;
+    // TOML takes no lone CR for a line end.
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let as_toml = || {
         // The error's own rendering quotes the line, which may hold a secret.
         text.parse().map(|table| from_toml(toml::Value::Table(table))).map_err(
             |error: toml::de::Error| {
                 let before = error.span().and_then(|span| text.as_bytes().get(..span.start));
-                anyhow!(
-                    "{name}:{}: {}",
-                    text::line_after(before.unwrap_or_default()),
-                    error.message()
-                )
+                let line = text::line_after(before.unwrap_or_default());
+                anyhow!("{name}:{line}: {}{}", error.message(), likely_slip(&text, line))
             },
         )
     };

@@ -48,7 +48,7 @@ fn a_hollow_deployment_starts_with_its_own_file_variables_and_flags() {
 #[test]
 fn a_flag_beats_our_variable_which_beats_hollows_which_beats_the_file() {
     let file = tempfile::NamedTempFile::with_suffix(".toml").unwrap();
-    fs::write(&file, "api-url = 'file'\ntrusted_proxies = ['127.0.0.1', '::1']\n").unwrap();
+    fs::write(&file, "api-url = 'file'\rtrusted_proxies = ['127.0.0.1', '::1']\n").unwrap();
     for (layers, winner) in ["file", "hollow", "ours", "flag"].into_iter().enumerate() {
         let server = Server::start_with(|command| {
             let variables =

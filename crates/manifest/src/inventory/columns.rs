@@ -104,6 +104,9 @@ impl Column {
                 // It may be a private key, pasted by mistake.
                 return Err("ssh_key: expected a public key such as `ssh-ed25519 AAAA… ops`".into());
             }
+            Self::Name if ["total", "totals", "grand total"].contains(&&*cell.to_lowercase()) => {
+                "looks like a row of sums; delete it, or start it with #"
+            }
             Self::Tags if cell.contains('"') => "has a stray quote",
             _ => return Ok(()),
         };
