@@ -49,7 +49,7 @@ measure "data disk, every cloud silent" "CDROM /dev/vdb"
 rmdir /sys/class/block/vdb
 
 mkdir -p "$WORK/www/get/meta"
-echo bench >"$WORK/www/get/meta/hostname"
+echo bench | tee "$WORK/www/index.html" >"$WORK/www/get/meta/hostname"
 echo "$USERDATA" >"$WORK/www/get/user"
 ip address add 192.0.2.1/32 dev lo
 no_proxy='*' start_nginx 192.0.2.1:80 'log_not_found off;'
