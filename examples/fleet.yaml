@@ -10,7 +10,7 @@ instances:
       tags: [web]
       # A placeholder that nobody holds the private half of. Put your own key here.
       ssh_keys:
-        - ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA ops@example.com
+        - ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIIkzDVj8xBlrCWFcna/obgnK3vYACuH9nsZuf34LhRN+ ops@example.com
     userdata: |
       #cloud-config
       packages: [nginx]
