@@ -3,7 +3,7 @@
 use axum::{body::Body, response::IntoResponse};
 use firstlight_model::{FieldError, InstanceForm, InstanceSpec, Key, Record};
 use firstlight_store::{Applied, Error, Outcome, Precondition};
-use http::{HeaderMap, StatusCode, header, uri::Authority};
+use http::{HeaderMap, StatusCode, header};
 use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::Value;
@@ -139,19 +139,8 @@ pub(super) async fn ticket(mut admin: Admin) -> Reply {
     let record = existing(&mut admin).await?;
     let (ticket, expires_at) = admin.app.ticket(&record)?;
     tracing::info!(by, id = %record.instance.id, %expires_at, "made a ticket");
-    let guests = &admin.app.config.guests;
-    let base = guests.public_url.as_ref().map(ToString::to_string).unwrap_or_else(|| {
-        let host = admin
-            .headers()
-            .get(header::HOST)
-            .and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        format!("http://{}:{}", host.as_ref().map_or("localhost", Authority::host), guests.port)
-    });
-    reply::json(&Ticket {
-        url: format!("{}/t/{ticket}", base.trim_end_matches('/')),
-        ticket,
-        expires_at,
-    })
+    let base = admin.app.config.guests.base_url_for_admin(admin.headers());
+    reply::json(&Ticket { url: format!("{base}/t/{ticket}"), ticket, expires_at })
 }
 
 pub(super) async fn existing(admin: &mut Admin) -> Result<std::sync::Arc<Record>, Refusal> {

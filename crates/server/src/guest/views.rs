@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use firstlight_dialects::{Dialect, JSON, Page, Tree};
 use firstlight_model::{ByteSize, Kind, Record, Revision};
+use jiff::Timestamp;
 use quick_cache::{Weighter, sync::Cache};
 use uuid::Uuid;
 
@@ -13,7 +14,8 @@ const TYPICAL_VIEW_SIZE: usize = 4096;
 
 /// A dialect's tree, or without one the metadata with its templated fields.
 type Key = (Uuid, Option<Dialect>);
-type View = (Revision, Arc<Tree>);
+/// With the time too, since a database that fails over may give a revision out twice.
+type View = ((Revision, Timestamp), Arc<Tree>);
 
 pub(crate) struct Views(Cache<Key, View, ViewSize>);
 
@@ -41,14 +43,14 @@ impl Views {
         dialect: Option<Dialect>,
         render: impl FnOnce() -> Tree,
     ) -> Arc<Tree> {
-        let key = (record.instance.id, dialect);
-        if let Some((_, tree)) = self.0.get(&key).filter(|view| view.0 == record.revision) {
+        let (key, version) = ((record.instance.id, dialect), (record.revision, record.updated_at));
+        if let Some((_, tree)) = self.0.get(&key).filter(|view| view.0 == version) {
             return tree;
         }
         let tree = Arc::new(render());
         // A record that was never stored has no revision by which to tell a stale view.
         if record.revision > 0 {
-            self.0.insert(key, (record.revision, tree.clone()));
+            self.0.insert(key, (version, tree.clone()));
         }
         tree
     }
