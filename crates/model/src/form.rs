@@ -32,6 +32,10 @@ pub struct InstanceForm<'a> {
     /// Left out, the machine boots from its disk.
     #[serde(skip_serializing_if = "Option::is_none")]
     boot: Option<Boot>,
+    /// A profile whose `once` a manifest has spent, while `boot` names another or none. `export`
+    /// writes it, so that the manifest does not reinstall the restored machine.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    spent_profile: Option<&'a str>,
     /// Any JSON. Left out, it is `{}`; `null` means that there is no document.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Value, required = false)]
@@ -96,6 +100,7 @@ impl<'a> From<&'a Instance> for InstanceForm<'a> {
             macs: &instance.macs,
             tap: instance.tap.as_ref(),
             boot: instance.boot.clone(),
+            spent_profile: None,
             metadata: (!is_null).then_some(instance.metadata.as_ref()),
             metadata_json: is_null.then_some("null"),
             userdata,
@@ -110,7 +115,18 @@ impl<'a> From<&'a Instance> for InstanceForm<'a> {
     }
 }
 
-impl InstanceForm<'_> {
+impl<'a> InstanceForm<'a> {
+    /// With the state that keeps a restored machine from being installed again.
+    pub fn for_export(record: &'a Record) -> Self {
+        let current = record.instance.boot.as_ref().map(|boot| &boot.profile);
+        let declared =
+            record.declared_boot.as_ref().filter(|it| it.spent && Some(&it.profile) != current);
+        Self {
+            spent_profile: declared.map(|it| it.profile.as_str()),
+            ..Self::from(&record.instance)
+        }
+    }
+
     /// For a form that will be edited and written back, where `spent` would outlive its profile.
     pub(crate) fn without_state(mut self) -> Self {
         self.boot.iter_mut().for_each(|boot| boot.spent = false);
@@ -126,7 +142,11 @@ impl<'a> From<&'a Record> for InstanceForm<'a> {
 
 impl<'a> From<&'a InstanceSpec> for InstanceForm<'a> {
     fn from(spec: &'a InstanceSpec) -> Self {
-        Self { id: spec.id, ..Self::from(&spec.instance) }
+        Self {
+            id: spec.id,
+            spent_profile: spec.spent_profile.as_deref(),
+            ..Self::from(&spec.instance)
+        }
     }
 }
 

@@ -16,13 +16,14 @@ use crate::{
 };
 
 /// Every key of an instance, in the order in which they are written out.
-pub const INSTANCE_FIELDS: [&str; 16] = [
+pub const INSTANCE_FIELDS: [&str; 17] = [
     "id",
     "name",
     "addresses",
     "macs",
     "tap",
     "boot",
+    "spent_profile",
     "require_token",
     "metadata",
     "metadata_json",
@@ -48,6 +49,8 @@ pub struct InstanceSpec {
     pub id: Option<Uuid>,
     /// Its `id` field means nothing until the store has set it.
     pub instance: Instance,
+    /// From an export: see [`InstanceForm::for_export`].
+    pub spent_profile: Option<String>,
 }
 
 impl InstanceSpec {
@@ -73,7 +76,7 @@ impl InstanceSpec {
             boot: fields.nested("boot", Boot::from_json)?,
             tap: fields.nested("tap", Tap::from_json)?,
         };
-        Ok(Self { id: reader.id()?, instance })
+        Ok(Self { id: reader.id()?, instance, spent_profile: fields.name("spent_profile")? })
     }
 
     /// The result of a JSON merge patch (RFC 7396) on `instance`.

@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use firstlight_model::{FieldError, Instance, InstanceSpec, Key, Kind, Profile, Record, Revision};
+use firstlight_model::{
+    Declared, FieldError, Instance, InstanceSpec, Key, Kind, Profile, Record, Revision,
+};
 use uuid::Uuid;
 
 use crate::{Claim, Error, Store, change::Parts, transaction::Transaction};
@@ -195,6 +197,9 @@ impl Transaction<'_> {
             self.require_profile("boot.profile", &boot.profile)?;
             let current = old.and_then(|old| old.instance.boot.as_ref());
             record.declared_boot = Some(boot.declare(current, record.declared_boot.as_ref()));
+        }
+        if let Some(profile) = spec.spent_profile {
+            record.declared_boot = Some(Declared { profile, spent: true });
         }
         if old == Some(&record) {
             return Ok(Applied { record, outcome: Outcome::Unchanged, taken: Vec::new() });

@@ -38,16 +38,19 @@ fn applying_a_manifest_again_never_reinstalls_a_machine() {
     run(&mut server.cli(&["boot", "web", "--profile", "rescue", "--once"]));
     server.admin().send("PATCH", WEB, json!({"metadata": {"note": "disk swap"}})).is(200);
     assert_eq!(netboot(&server), "rescue");
+    let during_rescue = run(&mut server.cli(&["export"]));
     phone_home(&server);
     for applied in [once("install"), manifest(Value::Null), once("install")] {
         server.apply(applied);
         assert_eq!(netboot(&server), Value::Null);
     }
 
-    let restored = Server::start(&[]);
-    restored.apply(run(&mut server.cli(&["export"])));
-    restored.apply(once("install"));
-    assert_eq!(netboot(&restored), Value::Null);
+    for export in [during_rescue, run(&mut server.cli(&["export"]))] {
+        let restored = Server::start(&[]);
+        restored.apply(export);
+        restored.apply(once("install"));
+        assert_eq!(netboot(&restored), Value::Null);
+    }
 }
 
 #[test]

@@ -171,7 +171,7 @@ pub(super) async fn export(admin: Admin) -> Reply {
             let (section, json) = match record {
                 Exported::Profile(profile) => (Section::Profiles, serde_json::to_vec(&profile)),
                 Exported::Instance(record) => {
-                    (Section::Instances, serde_json::to_vec(&InstanceForm::from(&record.instance)))
+                    (Section::Instances, serde_json::to_vec(&InstanceForm::for_export(&record)))
                 }
             };
             seen_instances.store(section == Section::Instances, Ordering::Relaxed);

@@ -118,7 +118,7 @@ async fn perform(store: &Store, step: &Step, number: usize) {
     let spec = |n: u8, prefixes: &[&str]| {
         let userdata = Some(number.to_string().into());
         let instance = Instance { addresses: parse(prefixes), userdata, ..Instance::default() };
-        InstanceSpec { id: Some(id(n)), instance }
+        InstanceSpec { id: Some(id(n)), instance, spent_profile: None }
     };
     match *step {
         Step::Push(n, kind, ref prefixes) => {
