@@ -12,6 +12,7 @@ mod metadata;
 mod migrate;
 mod mmds;
 mod netboot;
+mod open_files;
 mod serve;
 mod streams;
 mod table;

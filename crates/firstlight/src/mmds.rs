@@ -9,7 +9,6 @@ use std::{
 use anyhow::{Context, bail};
 use firstlight_mmds::{ApiSocket, Fault, Fleet, VmId, parse_json};
 use firstlight_model::ByteSize;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::de::DeserializeOwned;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -56,7 +55,7 @@ impl Args {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    allow_all_open_files();
+    crate::open_files::raise_limit();
     // First, so that a second process stops before it touches any interface.
     let socket = ApiSocket::bind(&args.api_sock)?;
     let fleet = Arc::new(Fleet::start(args.size_limit(), args.state_dir.as_deref()).await?);
@@ -95,12 +94,4 @@ async fn apply_files(args: &Args, fleet: &Fleet) -> anyhow::Result<()> {
 fn read_json<T: DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
     parse_json(&bytes).with_context(|| format!("bad JSON in {}", path.display()))
-}
-
-/// Each interface takes one, and the usual soft limit is 1,024.
-fn allow_all_open_files() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-        tracing::warn!("cannot raise the limit on open files: {error}");
-    }
 }

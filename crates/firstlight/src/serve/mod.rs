@@ -14,7 +14,6 @@ use firstlight_manifest::Manifest;
 use firstlight_server::{App, Config, Exposure, Listener};
 use firstlight_store::{Error, Location, Lock, Options, Outcome, Store};
 pub use flags::Flags;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::{config::Leftovers, data_dir, inventory::located};
@@ -161,10 +160,7 @@ async fn open_store(
     Ok(Some(store))
 }
 
-/// Raises the limit on open files as far as it goes, since 1,024 is the usual default.
-pub fn descriptors_for_connections() -> usize {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+fn descriptors_for_connections() -> usize {
+    let limit = crate::open_files::raise_limit();
     (limit - RESERVED_DESCRIPTORS.min(limit / 2)).try_into().unwrap_or(usize::MAX)
 }

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use axum::{
     Extension, Router,
     body::Body,
-    extract::{Path, State, rejection::PathRejection},
+    extract::{FromRequestParts, Path, State},
     response::IntoResponse,
     routing::{MethodFilter, MethodRouter, get, on, post},
 };
 use firstlight_model::{Instance, Kind, Record};
-use http::{HeaderMap, Method, StatusCode, Uri, header};
+use http::{HeaderMap, Method, StatusCode, Uri, header, request::Parts};
 use uuid::Uuid;
 
 use crate::{
@@ -24,7 +24,27 @@ use crate::{
     upstream::Question,
 };
 
-type Id = Result<Path<Uuid>, PathRejection>;
+/// A request about one document. A bad id is refused only once its caller is known to be allowed.
+struct ById {
+    app: Arc<App>,
+    kind: Kind,
+    id: Result<Uuid, Refusal>,
+    headers: HeaderMap,
+}
+
+impl FromRequestParts<Arc<App>> for ById {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
+        let id = Path::<Uuid>::from_request_parts(parts, app).await;
+        Ok(Self {
+            app: app.clone(),
+            kind: parts.extensions.get().copied().ok_or_else(Refusal::no_route)?,
+            id: id.map(|Path(id)| id).map_err(|_| Refusal::not_found()),
+            headers: parts.headers.clone(),
+        })
+    }
+}
 
 pub(crate) trait WithRedirect {
     /// Adds a route, and redirects `methods` to it from the same path with a final slash.
@@ -92,39 +112,24 @@ async fn write(
     Ok(reply::empty())
 }
 
-async fn read(
-    State(app): State<Arc<App>>,
-    Extension(kind): Extension<Kind>,
-    id: Id,
-    headers: HeaderMap,
-) -> Reply {
+async fn read(ById { app, kind, id, headers }: ById) -> Reply {
     app.auth.allow(&headers, &[Access::Read], &[kind]).await?;
-    let record = stored(&app, valid(id)?).await?;
+    let record = stored(&app, id?).await?;
     let page = record.and_then(|record| app.document(&record, kind));
     page.map(reply::page).ok_or_else(Refusal::not_found)
 }
 
-async fn measure(
-    State(app): State<Arc<App>>,
-    Extension(kind): Extension<Kind>,
-    id: Id,
-    headers: HeaderMap,
-) -> Reply {
+async fn measure(ById { app, kind, id, headers }: ById) -> Reply {
     app.auth.allow(&headers, &[Access::Read], &[kind]).await?;
-    let record = stored(&app, valid(id)?).await?;
+    let record = stored(&app, id?).await?;
     let size = record.and_then(|record| Some(record.instance.document(kind)?.len()));
     let size = size.ok_or_else(|| Refusal::bare(StatusCode::NOT_FOUND))?;
     Ok([(header::CONTENT_LENGTH, size)].into_response())
 }
 
-async fn delete(
-    State(app): State<Arc<App>>,
-    Extension(kind): Extension<Kind>,
-    id: Id,
-    headers: HeaderMap,
-) -> Reply {
+async fn delete(ById { app, kind, id, headers }: ById) -> Reply {
     let by = app.auth.allow(&headers, &[Access::Delete], &[kind]).await?;
-    let id = valid(id)?;
+    let id = id?;
     let Some(store) = &app.records.store else { return Ok(reply::empty()) };
     if !store.delete_document(id, kind).await? {
         return Err(Refusal::not_found());
@@ -134,14 +139,9 @@ async fn delete(
     Ok(reply::empty())
 }
 
-async fn refresh(
-    State(app): State<Arc<App>>,
-    Extension(kind): Extension<Kind>,
-    id: Id,
-    headers: HeaderMap,
-) -> Reply {
+async fn refresh(ById { app, kind, id, headers }: ById) -> Reply {
     let by = app.auth.allow(&headers, &[Access::Write], &[kind]).await?;
-    let id = valid(id)?;
+    let id = id?;
     let Some(upstream) = &app.records.upstream else {
         tracing::warn!(by, %id, "cannot refresh without an upstream (--lookup-enabled)");
         return Err(Refusal::bare(StatusCode::INTERNAL_SERVER_ERROR));
@@ -153,10 +153,6 @@ async fn refresh(
     // What was fetched, and not what is stored: the caller may have no right to read that.
     let page = app.document(&Record { instance, ..Record::default() }, kind);
     page.map(reply::page).ok_or_else(Refusal::not_found)
-}
-
-fn valid(id: Id) -> Result<Uuid, Refusal> {
-    id.map(|Path(id)| id).map_err(|_| Refusal::not_found())
 }
 
 async fn stored(app: &App, id: Uuid) -> Result<Option<Arc<Record>>, Refusal> {

@@ -64,10 +64,6 @@ impl<'a> Node<'a> {
         self.children.entry(name.to_owned().into()).or_default()
     }
 
-    pub fn without_children(&self) -> Self {
-        Self { fields: self.fields.clone(), children: Children::default() }
-    }
-
     pub fn into_owned(self) -> Node<'static> {
         let owned = |name: Cow<str>| Cow::Owned(name.into_owned());
         let fields = self.fields.into_iter();
