@@ -37,9 +37,11 @@ export function fleet({ query, signal }) {
   async function refresh(signal) {
     const text = search.value.trim();
     const query = { ...filterFor(text), brief: true, order: "name", limit: PAGE_SIZE, cursor: cursors.at(-1) };
-    // What is half typed may not be an address yet.
     const page = await call(["instances"], { query, signal }).catch((error) => {
-      if (error.status !== 400) throw error;
+      // The machine at which this page started has been deleted.
+      if (error.status === 404) cursors = [];
+      // What is half typed may not be an address yet.
+      if (error.status !== 400 || !query.address) throw error;
       return { instances: [] };
     });
     if (page.stored != null) {

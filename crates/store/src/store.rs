@@ -63,6 +63,8 @@ pub struct Filter {
     /// The instance that a caller from here would be taken for.
     pub address: Option<IpAddr>,
     pub mac: Option<Mac>,
+    /// In order of name, the nameless first, and not of id.
+    pub by_name: bool,
 }
 
 #[derive(Default)]
@@ -283,7 +285,7 @@ impl Store {
         }
     }
 
-    /// Up to `limit` matching records, in order of id, starting at `from`.
+    /// Up to `limit` matching records, starting at the one with the id `from`.
     pub async fn list(&self, filter: Filter, from: Uuid, limit: usize) -> Result<Page, Error> {
         if filter.address.is_some() || filter.mac.is_some() {
             self.catch_up().await?;
@@ -293,12 +295,12 @@ impl Store {
             let by_address = filter.address.map(|ip| index.covering(ip.into()));
             [by_address, filter.mac.map(|mac| index.owner(&Claim::Mac(mac)))]
         };
-        let mut range = [from, Uuid::max()];
+        let mut range = [Uuid::nil(), Uuid::max()];
         for owner in owners.into_iter().flatten() {
             let Some(id) = owner else { return Ok(Page::default()) };
             range = [range[0].max(id), range[1].min(id)];
         }
-        self.scan(move |database| read_page(database, &filter, range, limit)).await
+        self.scan(move |database| read_page(database, &filter, range, from, limit)).await
     }
 
     /// Hands one consistent snapshot to `visit`, on a thread that may block, until it says stop.
@@ -363,9 +365,10 @@ fn read_page(
     database: &Database,
     filter: &Filter,
     range: [Uuid; 2],
+    from: Uuid,
     limit: usize,
 ) -> Result<Page, Error> {
-    let ids = database.matches(filter, range, limit.saturating_add(1))?;
+    let ids = database.matches(filter, range, from, limit.saturating_add(1))?;
     let (mut records, mut bytes) = (Vec::new(), 0);
     for (position, id) in ids.into_iter().enumerate() {
         if position == limit || bytes >= MAX_PAGE_BYTES {

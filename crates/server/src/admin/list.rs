@@ -39,11 +39,23 @@ struct Query {
     /// At most this many. A page of large records may end sooner.
     #[param(minimum = 1, maximum = 1000, default = 100)]
     limit: Option<usize>,
+    /// By id unless told. In order of name, a cursor ends with its instance, and then gets 404.
+    #[serde(default)]
+    #[param(inline)]
+    order: Order,
     /// The `next` of the page before.
     cursor: Option<Uuid>,
     /// Leave the documents out, and say where each last boot stands.
     #[serde(default)]
     brief: bool,
+}
+
+#[derive(Default, PartialEq, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum Order {
+    #[default]
+    Id,
+    Name,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -98,14 +110,14 @@ impl<'a> Entry<'a> {
     }
 }
 
-/// List instances, in order of id
+/// List instances
 #[utoipa::path(get, path = "/admin/v1/instances", tag = "instances", params(Query), responses(
     (status = 200, description = "One page", body = InstancePage),
     (status = "4XX", description = "Refused", body = Problem),
 ))]
 pub(super) async fn list(admin: Admin) -> Reply {
     admin.allow(&[Access::Read]).await?;
-    let Query { name, search, tag, address, mac, limit, cursor, brief } = admin.query()?;
+    let Query { name, search, tag, address, mac, limit, order, cursor, brief } = admin.query()?;
     let limit =
         Some(limit.unwrap_or(DEFAULT_LIMIT)).filter(|limit| (1..=MAX_LIMIT).contains(limit));
     let limit =
@@ -114,7 +126,7 @@ pub(super) async fn list(admin: Admin) -> Reply {
         .map(|mac| mac.parse::<Mac>())
         .transpose()
         .map_err(|error| FieldError::new("mac", error))?;
-    let filter = Filter { name, search, tag, address, mac };
+    let filter = Filter { name, search, tag, address, mac, by_name: order == Order::Name };
     let page = admin.store()?.list(filter, cursor.unwrap_or_default(), limit).await?;
     let subjects =
         page.records.iter().filter(|_| brief).map(|record| record.instance.id.to_string());

@@ -1,6 +1,6 @@
 //! The tables of instances, and of what they claim.
 
-use firstlight_model::{Boot, Declared, Instance, Record, Tap};
+use firstlight_model::{Boot, Declared, Instance, Key, Record, Tap};
 use uuid::Uuid;
 
 use super::{Database, Position, Row, values, words};
@@ -22,6 +22,21 @@ macro_rules! select_records {
     };
 }
 pub(super) use select_records;
+
+macro_rules! select_matches {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id FROM instances INDEXED BY instance_labels
+             WHERE id BETWEEN ?1 AND ?2
+               AND (CAST(?3 AS TEXT) IS NULL OR name = ?3)
+               AND (CAST(?4 AS TEXT) IS NULL
+                    OR instr(lower(name), ?4) > 0 OR instr(lower(hostname), ?4) > 0)
+               AND (CAST(?5 AS TEXT) IS NULL
+                    OR EXISTS (SELECT 1 FROM tags WHERE tag = ?5 AND instance_id = id)) ",
+            $rest
+        )
+    };
+}
 
 pub(super) fn read_record(row: Row<'_>) -> Result<Record, Error> {
     let text = |column| row.get::<Option<String>>(column);
@@ -93,24 +108,35 @@ impl Database {
         Ok(())
     }
 
-    /// The lowest `limit` ids from `first` to `last` that match the filter's text conditions.
+    /// The first `limit` ids that match the filter's text conditions, in its order, starting at
+    /// `from`. Only ids from `first` to `last` count.
     pub fn matches(
         &self,
         filter: &Filter,
         [first, last]: [Uuid; 2],
+        from: Uuid,
         limit: usize,
     ) -> Result<Vec<Uuid>, Error> {
-        let search = filter.search.as_deref().map(str::to_ascii_lowercase);
+        let (search, tag) = (
+            filter.search.as_deref().map(str::to_ascii_lowercase),
+            filter.tag.as_deref().map(label),
+        );
+        if !filter.by_name {
+            let first = first.max(from);
+            let values = values![first, last, filter.name, search, tag, limit];
+            return self.all(select_matches!("ORDER BY id LIMIT ?6"), values, |row| row.get(0));
+        }
+        let start = match self.record(from)? {
+            Some(record) => record.instance.name,
+            None if from.is_nil() => None,
+            None => return Err(Error::NotFound(Key::Id(from))),
+        };
         self.all(
-            "SELECT id FROM instances INDEXED BY instance_labels
-             WHERE id BETWEEN ?1 AND ?2
-               AND (CAST(?3 AS TEXT) IS NULL OR name = ?3)
-               AND (CAST(?4 AS TEXT) IS NULL
-                    OR instr(lower(name), ?4) > 0 OR instr(lower(hostname), ?4) > 0)
-               AND (CAST(?5 AS TEXT) IS NULL
-                    OR EXISTS (SELECT 1 FROM tags WHERE tag = ?5 AND instance_id = id))
-             ORDER BY id LIMIT ?6",
-            values![first, last, filter.name, search, filter.tag.as_deref().map(label), limit],
+            select_matches!(
+                "AND (coalesce(name, ''), id) >= (CAST(?7 AS TEXT), ?8)
+                 ORDER BY coalesce(name, ''), id LIMIT ?6"
+            ),
+            values![first, last, filter.name, search, tag, limit, start.unwrap_or_default(), from],
             |row| row.get(0),
         )
     }

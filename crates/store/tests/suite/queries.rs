@@ -76,6 +76,18 @@ async fn searches_take_any_text(engine: Engine) {
     assert_eq!((names(tag("a")).await.len(), names(tag("b")).await.len()), (2, 0));
     let page = store.list(Filter::default(), Uuid::nil(), 2).await.unwrap();
     assert_eq!((page.records.len(), page.next), (2, Some(Uuid::from_u128(3))));
+
+    apply(&store, json!([{"id": Uuid::max()}])).await;
+    let (mut seen, mut next) = (Vec::new(), Some(Uuid::nil()));
+    while let Some(from) = next {
+        let page =
+            store.list(Filter { by_name: true, ..Filter::default() }, from, 1).await.unwrap();
+        seen.extend(
+            page.records.into_iter().map(|record| record.instance.name.unwrap_or_default()),
+        );
+        next = page.next;
+    }
+    assert_eq!(seen, ["", "Web-1", "db", "long"]);
 }
 
 async fn an_export_is_in_order_and_can_be_broken_off(engine: Engine) {
