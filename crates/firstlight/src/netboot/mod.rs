@@ -23,7 +23,7 @@ use url::Url;
 
 pub use self::flags::SharedFlags;
 use self::flags::StandaloneFlags;
-use crate::{config::values::duration, serve::descriptors_for_connections};
+use crate::{config::values::duration, open_files};
 
 #[derive(Args)]
 pub struct NetbootArgs {
@@ -92,7 +92,7 @@ pub async fn run(NetbootArgs { mode, standalone, shared }: NetbootArgs) -> anyho
     // Tasks, because this future runs on a thread of its own, away from the sockets' events.
     let udp = tokio::spawn(listeners.run(Arc::clone(&netboot)));
     // A connection may hold a file open as well.
-    let connections = standalone.max_connections.get().min(descriptors_for_connections() / 2);
+    let connections = standalone.max_connections.get().min(open_files::for_connections() / 2);
     let http = tokio::spawn(serve_http(netboot, http, connections));
     tokio::select! {
         ended = udp => ended.context("the DHCP and TFTP servers failed"),

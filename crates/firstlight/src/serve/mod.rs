@@ -18,9 +18,6 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::{config::Leftovers, data_dir, inventory::located};
 
-/// Descriptors kept back from connections, for the database and for lookups.
-const RESERVED_DESCRIPTORS: u64 = 256;
-
 /// Whatever can be refused is refused before the store is changed.
 pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     check_leftovers(&flags, &leftovers)?;
@@ -50,7 +47,7 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
         guests: flags.guests.config(guests.address().port(), view_cache_size),
         catalog,
         limits,
-        http: flags.limits.http(descriptors_for_connections()),
+        http: flags.limits.http(crate::open_files::for_connections()),
         access_log: flags.access_log,
     };
     let app = App::new(config, store).await?;
@@ -158,9 +155,4 @@ async fn open_store(
         tracing::info!(instances = applied.len(), changed, "applied the manifest");
     }
     Ok(Some(store))
-}
-
-fn descriptors_for_connections() -> usize {
-    let limit = crate::open_files::raise_limit();
-    (limit - RESERVED_DESCRIPTORS.min(limit / 2)).try_into().unwrap_or(usize::MAX)
 }
