@@ -66,7 +66,7 @@ start_nginx() {
 daemon off; worker_processes 1; pid $WORK/nginx.pid; error_log stderr;
 events { worker_connections 4096; }
 http {
-  access_log off; keepalive_requests 100000000; open_file_cache max=100;
+  access_log off; autoindex on; keepalive_requests 100000000; open_file_cache max=100;
   client_body_temp_path $WORK/nginx-body;
   server { listen $listen backlog=4096; root $WORK/www; ${2:-} }
 }

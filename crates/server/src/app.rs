@@ -19,7 +19,6 @@ use firstlight_dialects::{
 };
 use firstlight_store::Store;
 use http::{HeaderValue, header, request::Parts};
-use hyper::body::Incoming;
 use tokio::sync::Semaphore;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tower_service::Service;
@@ -133,7 +132,10 @@ impl Site {
         Self { router, app, exposure: Exposure::Guests }
     }
 
-    pub async fn handle(&self, peer: &Peer, request: Request<Incoming>) -> Response {
+    pub async fn handle<B>(&self, peer: &Peer, request: Request<B>) -> Response
+    where
+        B: HttpBody<Data = bytes::Bytes, Error: Into<axum::BoxError>> + Send + 'static,
+    {
         let started = Instant::now();
         let (parts, body) = request.into_parts();
         let (request_size, has_body) = (body.size_hint().lower(), !body.is_end_stream());
@@ -154,7 +156,7 @@ impl Site {
                 let response = Box::pin(self.app.catalog_route(&parts, peer)).await;
                 (response, Cow::Borrowed("/catalog/*"))
             }
-            None => Box::pin(self.route(parts.clone(), body, peer)).await,
+            None => Box::pin(self.route(parts.clone(), Body::new(body), peer)).await,
         };
         response
             .headers_mut()
@@ -173,13 +175,8 @@ impl Site {
         response
     }
 
-    async fn route(
-        &self,
-        parts: Parts,
-        body: Incoming,
-        peer: &Peer,
-    ) -> (Response, Cow<'static, str>) {
-        let mut request = Request::from_parts(parts, Body::new(body));
+    async fn route(&self, parts: Parts, body: Body, peer: &Peer) -> (Response, Cow<'static, str>) {
+        let mut request = Request::from_parts(parts, body);
         request.extensions_mut().insert(peer.address);
         let Ok(response) = self.router.clone().call(request).await;
         let pattern =

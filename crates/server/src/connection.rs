@@ -13,16 +13,22 @@ use std::{
     time::Duration,
 };
 
+use axum::{body::Body, response::Response};
+use bytes::Bytes;
 use firstlight_netboot::{Sendfile, SendfileStream};
-use futures_util::FutureExt;
+use futures_util::{FutureExt, future};
+use http::Request;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use parking_lot::Mutex;
 use socket2::SockRef;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
 };
+use tokio_util::sync::CancellationToken;
 
+use crate::long_poll::{self, Resumable};
 use crate::{app::Site, taps::Owner};
 
 /// Bounds a request's head, and so what an idle caller can make us hold.
@@ -74,27 +80,15 @@ impl Peer {
     }
 }
 
-pub(crate) async fn serve(site: &Site, mut io: impl AsyncRead + AsyncWrite + Unpin, peer: &Peer) {
-    let service = service_fn(|request| site.handle(peer, request).map(Ok::<_, Infallible>));
+pub(crate) async fn serve(site: &Site, stream: impl AsyncRead + AsyncWrite + Unpin, peer: &Peer) {
     // A token of its own, so that connections do not contend for one lock at every wake.
-    let stopping = site.app.stopping.child_token();
-    {
-        let mut connection = pin!(
-            http1::Builder::new()
-                .timer(TokioTimer::new())
-                .header_read_timeout(site.app.config.http.header_timeout)
-                .max_buf_size(MAX_BUFFER_SIZE)
-                .serve_connection(TokioIo::new(&mut io), service)
-        );
-        let ended = match stopping.run_until_cancelled(connection.as_mut()).await {
-            Some(ended) => ended,
-            None => {
-                connection.as_mut().graceful_shutdown();
-                connection.await
-            }
-        };
-        if let Err(cause) = ended {
-            tracing::debug!(peer = %peer.address, %cause, "a connection ended early");
+    let (stopping, is_sending) = (site.app.stopping.child_token(), AtomicBool::new(false));
+    let mut io = Resumable { stream, unread: Bytes::new(), is_sending: &is_sending };
+    let mut answer = None;
+    while let Some(long_poll) = Box::pin(speak(site, &mut io, peer, &stopping, answer)).await {
+        answer = Box::pin(io.wait(site, peer, long_poll)).await;
+        if answer.is_none() {
+            return;
         }
     }
     // Closing on unread data resets the connection, and the client would never see our reply.
@@ -102,6 +96,60 @@ pub(crate) async fn serve(site: &Site, mut io: impl AsyncRead + AsyncWrite + Unp
         let drained = async { tokio::io::copy(&mut io, &mut tokio::io::sink()).await };
         _ = stopping.run_until_cancelled(tokio::time::timeout(LINGER, drained)).await;
     }
+}
+
+/// Runs hyper until the connection ends, or a long poll arrives. `answer` goes to the first request.
+async fn speak<S: AsyncRead + AsyncWrite + Unpin>(
+    site: &Site,
+    io: &mut Resumable<'_, S>,
+    peer: &Peer,
+    stopping: &CancellationToken,
+    answer: Option<Response>,
+) -> Option<Box<Request<Body>>> {
+    let (answer, long_poll, is_sending) = (Mutex::new(answer), Mutex::new(None), io.is_sending);
+    let service = service_fn(|request| {
+        if let Some(answer) = answer.lock().take() {
+            return future::ok::<_, Infallible>(answer).left_future().left_future();
+        }
+        match long_poll::detach(&request) {
+            None => site.handle(peer, request).map(Ok).right_future(),
+            detached => {
+                *long_poll.lock() = detached;
+                future::pending().right_future().left_future()
+            }
+        }
+    });
+    let mut connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(site.app.config.http.header_timeout)
+        .max_buf_size(MAX_BUFFER_SIZE)
+        .serve_connection(TokioIo::new(io), service);
+    let mut stop = pin!(stopping.cancelled().fuse());
+    let request = future::poll_fn(|cx| {
+        let mut progress = connection.poll_unpin(cx);
+        if progress.is_pending() && stop.poll_unpin(cx).is_ready() {
+            Pin::new(&mut connection).graceful_shutdown();
+            progress = connection.poll_unpin(cx);
+        }
+        match progress {
+            Poll::Ready(ended) => {
+                if let Err(cause) = ended {
+                    tracing::debug!(peer = %peer.address, %cause, "a connection ended early");
+                }
+                Poll::Ready(None)
+            }
+            // The reply to a request before it must go out first.
+            Poll::Pending if is_sending.load(Relaxed) => Poll::Pending,
+            Poll::Pending => {
+                long_poll.lock().take().map_or(Poll::Pending, |it| Poll::Ready(Some(it)))
+            }
+        }
+    })
+    .await?;
+    let parts = connection.into_parts();
+    let io = parts.io.into_inner();
+    io.unread = [parts.read_buf, std::mem::take(&mut io.unread)].concat().into();
+    Some(request)
 }
 
 /// A TCP stream, of the kernel's or of a tap's.

@@ -15,6 +15,7 @@ mod events;
 mod guest;
 mod hollow;
 mod listener;
+mod long_poll;
 mod metrics;
 mod netboot;
 mod operator;

@@ -1,6 +1,6 @@
 //! GCE's wait for a change.
 
-use std::thread;
+use std::{io::Write, net::TcpStream, thread};
 
 use firstlight_testkit::{Client, Reply, Server, eventually};
 use serde_json::json;
@@ -68,4 +68,43 @@ fn watchers_are_capped_and_released_at_shutdown() {
     });
     assert_eq!(released.is(503).header("retry-after"), "1");
     assert!(server.process.wait().success());
+}
+
+#[test]
+fn a_wait_keeps_its_place_among_pipelined_requests_and_ends_with_its_caller() {
+    let server = Server::start(&[]);
+    let userdata = "u".repeat(4_000_000);
+    put(&server, "a", json!({"addresses": ["127.0.0.1"], "userdata": userdata}));
+    let request = |path: &str, more: &str| {
+        format!("GET {path} HTTP/1.1\r\nmetadata-flavor: Google\r\n{more}\r\n")
+    };
+    let send = |requests: String| {
+        let mut stream = TcpStream::connect(server.url.trim_start_matches("http://")).unwrap();
+        stream.write_all(requests.as_bytes()).unwrap();
+        stream
+    };
+    let watchers = |count| {
+        eventually("the watchers", || {
+            metric(&server, "firstlight_watchers").filter(|now| *now == count)
+        })
+    };
+    let mut stream = send(request("/userdata", "").repeat(3) + &request(HOSTNAME, "") + "GET /ver");
+    let reader = stream.try_clone().unwrap();
+    let replies = thread::spawn(move || std::io::read_to_string(reader).unwrap());
+    watchers(1);
+    let last = request(&format!("{HOSTNAME}&last_etag=NONE"), "connection: close\r\n");
+    stream.write_all(format!("sion HTTP/1.1\r\n\r\n{last}").as_bytes()).unwrap();
+    patch(&server, json!({"hostname": "two"}));
+    let replies = replies.join().unwrap();
+    let bodies: Vec<_> = replies
+        .split("HTTP/1.1 200 OK")
+        .filter_map(|reply| Some(reply.split_once("\r\n\r\n")?.1))
+        .collect();
+    assert!(bodies[..3].iter().all(|body| *body == userdata));
+    assert_eq!(bodies[3..], ["two", &server.admin().get("/version").text(), "two"]);
+
+    let leaving = send(request(HOSTNAME, ""));
+    watchers(1);
+    drop(leaving);
+    watchers(0);
 }

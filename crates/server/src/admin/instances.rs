@@ -32,7 +32,7 @@ pub(super) struct Conditions {
     #[param(nullable = false)]
     if_match: Option<String>,
     /// With `*`, write only if the instance does not exist.
-    #[param(nullable = false)]
+    #[param(nullable = false, pattern = r"^\*$")]
     if_none_match: Option<String>,
 }
 
