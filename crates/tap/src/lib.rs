@@ -20,9 +20,6 @@ mod taps;
 pub use attachment::{Attachment, Listener, Service, Task};
 pub use counters::{Counter, Counters};
 pub use error::Error;
-/// For the fuzz target.
-#[doc(hidden)]
-pub use stack::Stack;
 pub use stack::{MAX_CONNECTIONS, Stream};
 pub use table::Status;
 pub use taps::Taps;
