@@ -12,7 +12,6 @@ use tempfile::TempDir;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Engine {
     Sqlite,
-    #[cfg_attr(not(feature = "e2e"), expect(dead_code))]
     Postgres,
 }
 
