@@ -1,4 +1,5 @@
-//! Everything that follows from having a source: files, host name, the user's command, the report.
+//! Everything that follows from having a source: files, host name, bonds, the user's command and
+//! the report.
 
 use std::{
     process::{Command, Stdio},
@@ -7,11 +8,12 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use firstlight_model::network::Network;
 use rustix::fs::Mode;
 
 use crate::{
     args::Args,
-    hostname, log,
+    hostname, log, network,
     providers::Candidate,
     source::{Miss, Source},
     tree::{self, Directory, Plan},
@@ -26,6 +28,7 @@ pub struct Applier<'a> {
     owes_hostname: bool,
     owes_command: bool,
     owes_report: bool,
+    built_network: Option<Network>,
     last_problems: Vec<String>,
 }
 
@@ -41,6 +44,7 @@ impl<'a> Applier<'a> {
             owes_hostname: true,
             owes_command: false,
             owes_report: args.phone_home,
+            built_network: None,
             last_problems: Vec::new(),
         })
     }
@@ -48,7 +52,8 @@ impl<'a> Applier<'a> {
     /// Does all that it can, logs what it cannot, and returns whether everything succeeded.
     pub fn apply(&mut self, candidate: &Candidate, source: &Source) -> bool {
         let mut problems = Vec::new();
-        let mut failures = vec![self.write(source, &mut problems), self.run_command()];
+        let mut failures =
+            vec![self.write(source, &mut problems), self.build_network(source), self.run_command()];
         if problems.is_empty() && failures.iter().all(Result::is_ok) {
             failures.push(self.report(candidate, source));
         }
@@ -74,6 +79,16 @@ impl<'a> Applier<'a> {
         if self.owes_hostname && !self.args.no_hostname {
             hostname::set_from(&root)?;
             self.owes_hostname = false;
+        }
+        Ok(())
+    }
+
+    fn build_network(&mut self, source: &Source) -> anyhow::Result<()> {
+        if let Some(wanted) = source.network.as_ref().filter(|_| !self.args.no_network)
+            && source.network != self.built_network
+        {
+            network::apply(wanted).context("cannot set up the network (--no-network skips it)")?;
+            self.built_network = Some(wanted.clone());
         }
         Ok(())
     }

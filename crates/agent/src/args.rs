@@ -38,6 +38,9 @@ pub struct Args {
     /// Write the file `hostname`, but leave the kernel's host name alone
     #[arg(long)]
     pub no_hostname: bool,
+    /// Build no bond, whatever Equinix Metal's document says
+    #[arg(long)]
+    pub no_network: bool,
     /// Tell the provider once everything is applied
     #[arg(long)]
     pub phone_home: bool,

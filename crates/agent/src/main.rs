@@ -6,6 +6,7 @@ mod discover;
 mod hostname;
 mod http;
 mod log;
+mod network;
 mod providers;
 mod race;
 mod source;

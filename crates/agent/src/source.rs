@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, fmt::Display, io::Read};
 
+use firstlight_model::network::Network;
+
 /// The largest reply, file or decompressed value that is read.
 pub const MAX_SIZE: usize = firstlight_config_drive::MAX_FILE_SIZE;
 
@@ -17,6 +19,8 @@ pub struct Source {
     pub authorized_keys: Option<Vec<u8>>,
     pub userdata: Option<Vec<u8>>,
     pub phone_home_url: Option<String>,
+    /// Bonds to build before the machine can be reached.
+    pub network: Option<Network>,
     /// Parts that could not be understood. The rest is still worth applying.
     pub problems: Vec<String>,
 }

@@ -22,7 +22,7 @@ const DEFAULT_BOND_MODE: &str = BOND_MODES[1];
 /// Linux's IFNAMSIZ, less the final zero.
 pub(crate) const MAX_INTERFACE_NAME: usize = 15;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Network {
     /// The document's, or else one for each of the instance's MACs.
     pub interfaces: Vec<Interface>,
@@ -34,13 +34,13 @@ pub struct Network {
     pub is_described: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Interface {
     pub name: String,
     pub mac: Mac,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Bond {
     pub name: String,
     pub mac: Mac,
@@ -48,7 +48,7 @@ pub struct Bond {
     pub members: Vec<String>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Assignment {
     /// The address, with its subnet's prefix length.
     pub net: IpNet,
@@ -61,18 +61,23 @@ impl Network {
         let picked =
             instance.metadata.as_ref().map(|text| text.pick(["network", "private_subnets"]));
         let [described, private_subnets] = picked.unwrap_or_default();
-        let addresses = items(&described["addresses"]).filter_map(Assignment::read);
-        let mut network = Self {
-            addresses: addresses.collect(),
-            nameservers: parsed_list(&described["nameservers"]),
-            private_subnets: parsed_list(&private_subnets).iter().map(IpNet::trunc).collect(),
-            ..Self::default()
-        };
-        network.read_interfaces(&described);
-        network.is_described = !network.interfaces.is_empty() || !network.addresses.is_empty();
+        let mut network = Self::read(&described);
+        network.private_subnets = parsed_list(&private_subnets).iter().map(IpNet::trunc).collect();
         if network.interfaces.is_empty() {
             instance.macs.iter().for_each(|mac| _ = network.add_interface(None, *mac));
         }
+        network
+    }
+
+    /// From a document's `network` alone.
+    pub fn read(described: &Value) -> Self {
+        let mut network = Self {
+            addresses: items(&described["addresses"]).filter_map(Assignment::read).collect(),
+            nameservers: parsed_list(&described["nameservers"]),
+            ..Self::default()
+        };
+        network.read_interfaces(described);
+        network.is_described = !network.interfaces.is_empty() || !network.addresses.is_empty();
         network
     }
 
@@ -124,6 +129,13 @@ impl Network {
         };
         let numbered = (first..).map(|number| format!("{stem}{number}"));
         wanted.map(str::to_owned).into_iter().chain(numbered).find(is_usable).unwrap_or_default()
+    }
+}
+
+impl Bond {
+    /// The kernel's number for the mode.
+    pub fn mode_number(&self) -> u8 {
+        (0..).zip(BOND_MODES).find(|(_, name)| *name == self.mode).map_or(0, |(number, _)| number)
     }
 }
 

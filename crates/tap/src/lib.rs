@@ -20,6 +20,8 @@ mod taps;
 pub use attachment::{Attachment, Listener, Service, Task};
 pub use counters::{Counter, Counters};
 pub use error::Error;
+#[doc(hidden)] // For the fuzz target.
+pub use stack::Stack;
 pub use stack::{MAX_CONNECTIONS, Stream};
 pub use table::Status;
 pub use taps::Taps;

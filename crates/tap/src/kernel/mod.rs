@@ -1,7 +1,6 @@
 //! Everything that this crate asks of Linux.
 
 mod bpf;
-mod netlink;
 mod packet;
 mod route;
 

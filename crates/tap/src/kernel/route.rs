@@ -2,19 +2,16 @@
 
 use std::{io, net::Ipv4Addr};
 
+use firstlight_netlink::{
+    Client, LINK_HEADER_SIZE, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, attribute, encode, find,
+    find_text, interface_index, messages, text_attribute,
+};
 use libc::{RTM_DELLINK, RTM_DELQDISC, RTM_DELTFILTER, RTM_GETLINK, RTM_NEWLINK, TCA_KIND};
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
 use socket2::SockRef;
 use tokio::io::{Interest, unix::AsyncFd};
 
-use super::{
-    bpf,
-    netlink::{Client, attribute, encode, find, find_text, messages, text_attribute},
-};
-
-/// The size of `struct ifinfomsg`.
-const LINK_HEADER_SIZE: usize = 16;
+use super::bpf;
 
 // From linux/pkt_sched.h and linux/pkt_cls.h.
 const CLSACT_HANDLE: u32 = 0xffff_0000;
@@ -53,11 +50,6 @@ impl Link {
             ethernet: u16::from_ne_bytes([header[2], header[3]]) == libc::ARPHRD_ETHER,
         })
     }
-}
-
-/// `struct ifinfomsg` and `struct tcmsg` have it in the same place.
-fn interface_index(message: &[u8]) -> Option<i32> {
-    Some(i32::from_ne_bytes(message.get(4..8)?.try_into().ok()?))
 }
 
 pub struct Route(Client);

@@ -1,12 +1,20 @@
-//! Netlink messages: a header, a fixed structure and attributes.
+//! Routing netlink's messages: a header, a fixed structure and attributes.
 
 use std::io;
 
+pub use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_core::{
-    DefaultNla, Emitable, ErrorBuffer, NLM_F_ACK, NLM_F_REQUEST, NetlinkBuffer, NetlinkHeader,
-    NlasIterator,
+    Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer, NetlinkHeader, NlasIterator,
 };
 use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
+
+/// The size of `struct ifinfomsg`.
+pub const LINK_HEADER_SIZE: usize = 16;
+
+/// `struct ifinfomsg`, `struct ifaddrmsg` and `struct tcmsg` have it in the same place.
+pub fn interface_index(message: &[u8]) -> Option<i32> {
+    Some(i32::from_ne_bytes(message.get(4..8)?.try_into().ok()?))
+}
 
 pub fn attribute(kind: u16, value: impl Into<Vec<u8>>) -> DefaultNla {
     DefaultNla::new(kind, value.into())
@@ -56,6 +64,15 @@ impl Client {
 
     /// Returns the payload of the reply, which is empty if the kernel only acknowledges.
     pub fn request(&mut self, kind: u16, flags: u16, payload: &[u8]) -> io::Result<Vec<u8>> {
+        Ok(self.exchange(kind, flags, payload)?.pop().unwrap_or_default())
+    }
+
+    /// Returns a payload for each object of a kind.
+    pub fn dump(&mut self, kind: u16, payload: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+        self.exchange(kind, NLM_F_DUMP, payload)
+    }
+
+    fn exchange(&mut self, kind: u16, flags: u16, payload: &[u8]) -> io::Result<Vec<Vec<u8>>> {
         self.sequence = self.sequence.wrapping_add(1);
         let length = (NetlinkHeader::LEN + payload.len()).try_into().map_err(io::Error::other)?;
         let flags = NLM_F_REQUEST | NLM_F_ACK | flags;
@@ -65,17 +82,18 @@ impl Client {
         request.extend(payload);
         self.socket.send(&request, 0)?;
 
-        let mut reply = Vec::new();
+        let mut replies = Vec::new();
         loop {
             let (datagram, _) = self.socket.recv_from_full()?;
             for message in messages(&datagram).filter(|m| m.sequence_number() == self.sequence) {
-                if i32::from(message.message_type()) != libc::NLMSG_ERROR {
-                    reply = message.payload().to_vec();
+                if !matches!(message.message_type().into(), libc::NLMSG_ERROR | libc::NLMSG_DONE) {
+                    replies.push(message.payload().to_vec());
                     continue;
                 }
-                let outcome = ErrorBuffer::new(message.payload(), message.flags());
-                return match outcome.map_err(io::Error::other)?.code() {
-                    0 => Ok(reply),
+                // Both of these start with zero, or an error's number negated.
+                let code = message.payload().first_chunk().ok_or(io::ErrorKind::InvalidData)?;
+                return match i32::from_ne_bytes(*code) {
+                    0 => Ok(replies),
                     code => Err(io::Error::from_raw_os_error(-code)),
                 };
             }
