@@ -1,9 +1,11 @@
-//! Rewrites JSON in its stored form without building a tree, which takes five times as long and up
-//! to thirty times the memory. serde_json has checked the text, and still reads every escape.
+//! Rewrites JSON in its stored form without building a tree, which is slower and many times
+//! the size of its text. serde_json has checked the text, and still reads every escape.
 
 use std::{borrow::Cow, ops::Range};
 
 use serde_json::{Number, value::RawValue};
+
+use crate::json::string_length;
 
 pub(crate) enum Fault {
     TooDeep,
@@ -14,7 +16,8 @@ pub(crate) enum Fault {
 /// Compact, with sorted keys, and the last of any that repeat.
 pub(crate) fn rewrite(json: &RawValue, max_depth: usize) -> Result<String, Fault> {
     let rest = json.get();
-    let mut rewriter = Rewriter { rest, out: String::with_capacity(rest.len()), members: Vec::new() };
+    let mut rewriter =
+        Rewriter { rest, out: String::with_capacity(rest.len()), members: Vec::new() };
     rewriter.value(max_depth).map(|()| rewriter.out)
 }
 
@@ -60,15 +63,8 @@ impl<'a> Rewriter<'a> {
     }
 
     fn string(&mut self) -> Result<Cow<'a, str>, Fault> {
-        let (bytes, mut end, mut has_escape) = (self.rest.as_bytes(), 1, false);
-        while let Some(found) = bytes.get(end..).and_then(|it| memchr::memchr2(b'"', b'\\', it)) {
-            end += found + 1;
-            if bytes[end - 1] == b'"' {
-                break;
-            }
-            (end, has_escape) = (end + 1, true);
-        }
-        let quoted = self.take(end);
+        let (length, has_escape) = string_length(&self.rest.as_bytes()[1..]);
+        let quoted = self.take(length + 1);
         if !has_escape {
             self.out += quoted;
             return Ok(quoted.trim_matches('"').into());

@@ -1,10 +1,13 @@
 //! JSON documents, held as the bytes that are served.
 
 use bytes::Bytes;
-use serde::{Serialize, Serializer, ser::Error as _};
+use serde::{Deserialize, Serialize, Serializer, ser::Error as _};
 use serde_json::{Map, Number, Value, value::RawValue};
 
-use crate::{FieldError, Limits};
+use crate::{
+    FieldError, Limits,
+    canonical::{self, Fault},
+};
 
 /// Compact JSON with sorted keys, so that equal documents are equal bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,6 +28,16 @@ impl JsonText {
         Ok(text)
     }
 
+    /// Like [`Self::checked`], for a value that is still text.
+    pub fn from_raw(field: &str, raw: &RawValue, limits: &Limits) -> Result<Self, FieldError> {
+        let text = canonical::rewrite(raw, limits.json_depth).map_err(|fault| match fault {
+            Fault::TooDeep => limits.too_deep(field),
+            Fault::Escape(error) => FieldError::new(field, format!("bad JSON: {error}")),
+        })?;
+        limits.check_size(field, text.as_bytes())?;
+        Ok(Self(text.into_bytes().into_boxed_slice().into()))
+    }
+
     /// Wraps bytes that [`Self::bytes`] gave earlier.
     pub fn from_stored(bytes: Bytes) -> Self {
         Self(bytes)
@@ -40,12 +53,18 @@ impl JsonText {
 
     /// The members of the top-level object that have these names, without building the others.
     pub fn pick<const N: usize>(&self, names: [&str; N]) -> [Value; N] {
-        let members: std::collections::BTreeMap<String, &RawValue> =
-            serde_json::from_slice(&self.0).unwrap_or_default();
-        names.map(|name| {
-            let member = members.get(name).and_then(|raw| serde_json::from_str(raw.get()).ok());
-            member.unwrap_or(Value::Null)
-        })
+        let mut picked = [const { Value::Null }; N];
+        for (at, level) in Tokens::of(&self.0).filter(|(at, _)| self.0[*at] == b'"') {
+            let rest = if level == 1 { &self.0[at + 1..] } else { continue };
+            for (name, value) in names.iter().zip(&mut picked) {
+                let after_name = rest.strip_prefix(name.as_bytes());
+                if let Some(text) = after_name.and_then(|rest| rest.strip_prefix(b"\":")) {
+                    let mut reader = serde_json::Deserializer::from_slice(text);
+                    *value = Value::deserialize(&mut reader).unwrap_or_default();
+                }
+            }
+        }
+        picked
     }
 }
 
@@ -82,21 +101,53 @@ fn serialize_number<S: Serializer>(number: &Number, serializer: S) -> Result<S::
 
 /// The deepest nesting in `text`, measured without parsing it.
 pub fn depth(text: &[u8]) -> usize {
-    let (mut level, mut deepest, mut in_string) = (0usize, 0, false);
-    let mut bytes = text.iter();
-    while let Some(byte) = bytes.next() {
-        match (in_string, byte) {
-            (_, b'"') => in_string = !in_string,
-            (true, b'\\') => _ = bytes.next(),
-            (false, b'{' | b'[') => {
-                level += 1;
-                deepest = deepest.max(level);
+    Tokens::of(text).map(|(_, level)| level).max().unwrap_or(0)
+}
+
+/// Where each string, list and object starts, and how many lists and objects are open just after.
+struct Tokens<'a> {
+    text: &'a [u8],
+    at: usize,
+    level: usize,
+}
+
+impl<'a> Tokens<'a> {
+    fn of(text: &'a [u8]) -> Self {
+        Self { text, at: 0, level: 0 }
+    }
+}
+
+impl Iterator for Tokens<'_> {
+    type Item = (usize, usize);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            let (start, byte) = (self.at, self.text.get(self.at)?);
+            self.at += 1;
+            match byte {
+                b'"' => self.at += string_length(&self.text[self.at..]).0,
+                b'{' | b'[' => self.level += 1,
+                b'}' | b']' => {
+                    self.level = self.level.saturating_sub(1);
+                    continue;
+                }
+                _ => continue,
             }
-            (false, b'}' | b']') => level = level.saturating_sub(1),
-            _ => {}
+            return Some((start, self.level));
         }
     }
-    deepest
+}
+
+/// For what follows an opening quote: its length with the closing one, and whether it has escapes.
+pub(crate) fn string_length(bytes: &[u8]) -> (usize, bool) {
+    let (mut end, mut has_escape) = (0, false);
+    while let Some(found) = bytes.get(end..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
+        if bytes[end + found] == b'"' {
+            return (end + found + 1, has_escape);
+        }
+        (end, has_escape) = (end + found + 2, true);
+    }
+    (bytes.len(), has_escape)
 }
 
 /// Finds a member as Go's decoder does, in any letter case. Null counts as absent.
@@ -145,6 +196,8 @@ mod tests {
     fn pick_gives_null_for_what_is_missing() {
         let text = JsonText::new(&json!({"a": [1], "b": 2}));
         assert_eq!(text.pick(["a", "c"]), [json!([1]), Value::Null]);
-        assert_eq!(JsonText::new(&json!([1])).pick(["a"]), [Value::Null]);
+        assert_eq!(JsonText::new(&json!(["a", {"a": 1}])).pick(["a"]), [Value::Null]);
+        let decoys = json!({"0": "a", "1": "\"a\":1", "a": 2, "a\":3": 4, "ab": 5, "z": {"a": 6}});
+        assert_eq!(JsonText::new(&decoys).pick(["a"]), [json!(2)]);
     }
 }

@@ -5,6 +5,7 @@
 mod address;
 mod batch;
 mod boot;
+mod canonical;
 pub mod cmdline;
 mod error;
 mod event;

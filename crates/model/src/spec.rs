@@ -1,13 +1,18 @@
 //! Reads and validates an instance from a manifest or an admin request.
 
-use std::{collections::HashSet, fmt::Display, hash::Hash, str::FromStr};
+use std::{
+    collections::{HashMap, HashSet},
+    fmt::Display,
+    hash::Hash,
+    str::FromStr,
+};
 
 use base64::{
     Engine, alphabet,
     engine::{GeneralPurpose, GeneralPurposeConfig},
 };
 use bytes::Bytes;
-use serde_json::Value;
+use serde_json::{Value, value::RawValue};
 use uuid::Uuid;
 
 use crate::{
@@ -79,6 +84,18 @@ impl InstanceSpec {
         Ok(Self { id: reader.id()?, instance, spent_profile: fields.name("spent_profile")? })
     }
 
+    /// Refuses an oversized document in an instance's text, before a tree is built of it.
+    pub fn check_sizes(text: &str, limits: &Limits) -> Result<(), FieldError> {
+        if text.len() <= limits.document_size.0 {
+            return Ok(());
+        }
+        let members: HashMap<String, &RawValue> = serde_json::from_str(text).unwrap_or_default();
+        for key in ["metadata", "network_config", "network_data"] {
+            members.get(key).map(|raw| JsonText::from_raw(key, raw, limits)).transpose()?;
+        }
+        Ok(())
+    }
+
     /// The result of a JSON merge patch (RFC 7396) on `instance`.
     pub fn patched(
         instance: &Instance,
@@ -139,10 +156,9 @@ impl Reader<'_> {
 
     fn metadata(&self) -> Result<Option<JsonText>, FieldError> {
         if let Some(source) = self.fields.text("metadata_json")? {
-            self.limits.check_depth("metadata_json", source.as_bytes(), 0)?;
-            let value = serde_json::from_str(&source)
+            let raw = serde_json::from_str(&source)
                 .map_err(|error| FieldError::new("metadata_json", format!("bad JSON: {error}")))?;
-            return JsonText::checked("metadata_json", &value, self.limits).map(Some);
+            return JsonText::from_raw("metadata_json", raw, self.limits).map(Some);
         }
         match self.fields.0.get("metadata") {
             None => Ok(Some(JsonText::EMPTY_OBJECT)),

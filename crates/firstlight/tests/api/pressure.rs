@@ -108,15 +108,31 @@ fn endless_input_is_refused_by_name_under_a_memory_cap() {
         let reply = String::from_utf8_lossy(&reply);
         assert!(reply.starts_with("HTTP/1.1 413") && reply.contains(refusal), "{reply}");
     }
-    // Each is within the limit on a body, and many times that size as a tree.
+    assert_eq!(server.guest("127.0.1.1").get("/metadata").json()["n"], 0);
+}
+
+#[test]
+fn a_document_over_a_limit_is_refused_before_it_becomes_a_tree() {
+    let server = Server::start_limited("-d 262144", &[]);
+    assert_others_are_served(&server, 0);
     let addresses: Vec<_> = (0..10_000).map(std::net::Ipv4Addr::from_bits).collect();
-    for (field, value, refusal) in [
-        ("metadata", format!("[{}0]", "0,".repeat(2_200_000)), "--max-document-size"),
-        ("metadata", "[".repeat(1_000_000), "--max-json-depth"),
-        ("addresses", json!(addresses).to_string(), "--max-addresses"),
+    // As a tree, this would take more than the cap.
+    let dense = format!("{{\"a\":[{}0]}}", "[0],".repeat(3_500_000));
+    let deep = format!("{{\"a\":{}{}}}", "[".repeat(500_000), "]".repeat(500_000));
+    for (metadata, addresses, refusal) in [
+        (dense, json!([]), "--max-document-size"),
+        (deep, json!([]), "--max-json-depth"),
+        ("{}".into(), json!(addresses), "--max-addresses"),
     ] {
-        let body = format!("{{\"{field}\": {value}}}");
-        server.admin().send("PUT", &format!("/admin/v1/instances/{}", id(1)), body).says(refusal);
+        let body =
+            |key| format!(r#"{{"id":"{}","metadata":{metadata},"{key}":{addresses}}}"#, id(1));
+        for (method, path, body) in [
+            ("POST", "/device-metadata", body("ipAddresses")),
+            ("PUT", &format!("/admin/v1/instances/{}", id(1)), body("addresses")),
+            ("POST", "/admin/v1/apply", format!(r#"{{"instances":[{}]}}"#, body("addresses"))),
+        ] {
+            server.admin().send(method, path, body).says(refusal);
+        }
     }
     assert_eq!(server.guest("127.0.1.1").get("/metadata").json()["n"], 0);
 }

@@ -1,14 +1,14 @@
 //! The body of Hollow's writes, which is also the body of an upstream's reply.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use firstlight_model::{
-    Address, Document, FieldError, JsonText, Kind, Limits, decode_base64,
-    json::member_ignoring_case, text,
+    Address, Document, FieldError, JsonText, Kind, Limits, decode_base64, text,
 };
 use firstlight_store::Push;
 use http::{HeaderName, StatusCode};
-use serde_json::{Map, Value, json};
+use serde::Deserialize;
+use serde_json::{json, value::RawValue};
 use uuid::Uuid;
 
 use crate::reply::Refusal;
@@ -66,14 +66,17 @@ fn parse(
     read_id: fn(&str) -> Option<Uuid>,
 ) -> Result<Push, PayloadError> {
     let body = text::decode(body).map_err(|error| PayloadError::Malformed(error.to_string()))?;
-    limits.check_depth("", body.as_bytes(), 1)?;
-    let value: Value =
-        serde_json::from_str(&body).map_err(|error| PayloadError::Malformed(error.to_string()))?;
-    let members = value.as_object().ok_or_else(|| mistyped("the body", "an object"))?;
+    let members = serde_json::from_str(&body).map_err(|error| {
+        match limits.check_depth("", body.as_bytes(), 1) {
+            Err(too_deep) => too_deep.into(),
+            Ok(()) if error.is_data() => mistyped("the body", "an object"),
+            Ok(()) => PayloadError::Malformed(error.to_string()),
+        }
+    })?;
     let mut fields = Fields { members, limits, faults: Vec::new() };
     let id = fields.text("id")?;
-    let id =
-        read_id(id).or_else(|| fields.fault("id", if id.is_empty() { "required" } else { "uuid" }));
+    let id = read_id(&id)
+        .or_else(|| fields.fault("id", if id.is_empty() { "required" } else { "uuid" }));
     let document = match kind {
         Kind::Metadata => fields.metadata()?.map(Document::Metadata),
         Kind::Userdata => fields.userdata()?.map(|bytes| Document::Userdata(bytes.into())),
@@ -88,19 +91,22 @@ fn parse(
 }
 
 struct Fields<'a> {
-    members: &'a Map<String, Value>,
+    /// Left as text, since a tree is many times the size.
+    members: BTreeMap<String, &'a RawValue>,
     limits: &'a Limits,
     faults: Vec<String>,
 }
 
 impl<'a> Fields<'a> {
-    fn get(&self, name: &str) -> Option<&'a Value> {
-        member_ignoring_case(self.members, name)
+    /// As Go's decoder finds it: in any letter case, with null as absent.
+    fn get(&self, name: &str) -> Option<&'a RawValue> {
+        let in_other_case = || self.members.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
+        let found = self.members.get(name).or_else(|| in_other_case().map(|(_, value)| value));
+        found.copied().filter(|value| value.get() != "null")
     }
 
-    fn text(&self, name: &str) -> Result<&'a str, PayloadError> {
-        self.get(name)
-            .map_or(Ok(""), |value| value.as_str().ok_or_else(|| mistyped(name, "a string")))
+    fn text(&self, name: &str) -> Result<String, PayloadError> {
+        self.get(name).map_or(Ok(String::new()), |value| read(value, name, "a string"))
     }
 
     fn fault<T>(&mut self, name: &str, condition: &str) -> Option<T> {
@@ -109,11 +115,14 @@ impl<'a> Fields<'a> {
     }
 
     fn addresses(&mut self) -> Result<Vec<Address>, PayloadError> {
-        let wrong = || mistyped("ipAddresses", "a list of strings");
+        const STRINGS: &str = "a list of strings";
         let Some(list) = self.get("ipAddresses") else { return Ok(Vec::new()) };
         let (mut addresses, mut seen) = (Vec::new(), HashSet::new());
-        for (position, item) in list.as_array().ok_or_else(wrong)?.iter().enumerate() {
-            let parsed = Address::parse_truncating(item.as_str().ok_or_else(wrong)?).ok();
+        for (position, item) in
+            read::<Vec<_>>(list, "ipAddresses", STRINGS)?.into_iter().enumerate()
+        {
+            let parsed =
+                Address::parse_truncating(&read::<String>(item, "ipAddresses", STRINGS)?).ok();
             let address =
                 parsed.or_else(|| self.fault(&format!("ipAddresses[{position}]"), "ip_addr|cidr"));
             addresses.extend(address.filter(|address| seen.insert(*address)));
@@ -123,14 +132,13 @@ impl<'a> Fields<'a> {
     }
 
     fn metadata(&mut self) -> Result<Option<JsonText>, PayloadError> {
-        let checked = |value| Ok(Some(JsonText::checked("metadata", value, self.limits)?));
-        if let Some(object @ Value::Object(_)) = self.get("metadata") {
+        let checked = |value| Ok(Some(JsonText::from_raw("metadata", value, self.limits)?));
+        if let Some(object) = self.get("metadata").filter(|value| value.get().starts_with('{')) {
             return checked(object);
         }
         let source = self.text("metadata")?;
-        self.limits.check_depth("metadata", source.as_bytes(), 0)?;
-        match serde_json::from_str(source) {
-            Ok(value) => checked(&value),
+        match serde_json::from_str(&source) {
+            Ok(value) => checked(value),
             Err(_) => {
                 Ok(self.fault("metadata", if source.is_empty() { "required" } else { "json" }))
             }
@@ -138,17 +146,16 @@ impl<'a> Fields<'a> {
     }
 
     fn userdata(&mut self) -> Result<Option<Vec<u8>>, PayloadError> {
-        let bytes = if let Some(Value::Array(items)) = self.get("userdata") {
-            let bytes =
-                items.iter().map(|item| u8::try_from(item.as_u64()?).ok()).collect::<Option<_>>();
-            bytes.ok_or_else(|| mistyped("userdata", "a string or a list of bytes"))?
+        let list = self.get("userdata").filter(|value| value.get().starts_with('['));
+        let bytes = if let Some(list) = list {
+            read(list, "userdata", "a string or a list of bytes")?
         } else {
             let text = self.text("userdata")?;
             match self.text("encoding")?.to_ascii_lowercase().as_str() {
-                "" => decode_base64(text).unwrap_or_else(|| text.into()),
+                "" => decode_base64(&text).unwrap_or_else(|| text.into()),
                 "text" => text.into(),
                 "base64" => {
-                    decode_base64(text).ok_or_else(|| mistyped("userdata", "padded base64"))?
+                    decode_base64(&text).ok_or_else(|| mistyped("userdata", "padded base64"))?
                 }
                 _ => return Ok(self.fault("encoding", "oneof=text base64")),
             }
@@ -156,6 +163,14 @@ impl<'a> Fields<'a> {
         self.limits.check_size("userdata", &bytes)?;
         Ok(Some(bytes))
     }
+}
+
+fn read<'a, T: Deserialize<'a>>(
+    value: &'a RawValue,
+    name: &str,
+    expected: &str,
+) -> Result<T, PayloadError> {
+    serde_json::from_str(value.get()).map_err(|_| mistyped(name, expected))
 }
 
 fn mistyped(name: &str, expected: &str) -> PayloadError {
