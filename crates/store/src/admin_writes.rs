@@ -93,6 +93,22 @@ impl Store {
         .await
     }
 
+    /// Creates an instance that takes nothing from any other.
+    pub async fn create(&self, spec: InstanceSpec) -> Result<Applied, Error> {
+        self.write(move |tx| {
+            let conflict = |problem| Err(Error::Conflict(FieldError::new("", problem)));
+            let key = spec.key().ok_or_else(|| Error::Invalid(FieldError::missing("name")))?;
+            if tx.find(&key)?.is_some() {
+                return conflict(format!("there is already an instance {key}"));
+            }
+            let applied = tx.replace(spec.id.unwrap_or_else(Uuid::new_v4), None, spec)?;
+            let Some(taken) = applied.taken.first() else { return Ok(applied) };
+            let owner = taken.name.clone().unwrap_or_else(|| taken.id.to_string());
+            conflict(format!("{} belongs to instance {owner}", taken.claim))
+        })
+        .await
+    }
+
     /// Replaces an instance with what `edit` makes of it, with no other write in between.
     pub async fn update(
         &self,

@@ -2,7 +2,7 @@
 
 use firstlight_model::Event;
 
-use crate::{Error, Store};
+use crate::{Error, Store, writer::Undo};
 
 /// Several whole boots.
 const KEPT_PER_SUBJECT: usize = 64;
@@ -11,7 +11,7 @@ const KEPT_FOR_STRANGERS: usize = 4096;
 
 impl Store {
     pub async fn append_events(&self, events: Vec<Event>) -> Result<(), Error> {
-        self.write_unindexed(move |tx| {
+        self.write_unindexed(Undo::WithGroup, move |tx| {
             events
                 .iter()
                 .try_for_each(|event| tx.database.append_event(event, KEPT_PER_SUBJECT))?;

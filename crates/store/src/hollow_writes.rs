@@ -8,6 +8,7 @@ use crate::{
     Claim, Error, Store,
     change::{Change, Parts},
     transaction::Transaction,
+    writer::Undo,
 };
 
 /// One document, and the full set of its instance's addresses.
@@ -28,7 +29,7 @@ pub struct Asked {
 impl Store {
     /// Returns false if the write was dropped, because its `updated_at` is older than the stored one.
     pub async fn push(&self, push: Push) -> Result<bool, Error> {
-        self.write(move |tx| tx.push(push, true)).await
+        self.write_with(Undo::WithGroup, move |tx| tx.push(push, true)).await
     }
 
     /// Stores an upstream's reply, except where a write has spoken since it was asked for.

@@ -20,6 +20,9 @@ const MIGRATIONS: [&str; 1] = [include_str!("../migrations/sqlite/0001.sql")];
 /// "FLit", in the file's header.
 const APPLICATION_ID: usize = 0x464c_6974;
 
+/// An index page that many writes touch is copied out of the log once for each checkpoint.
+const CHECKPOINT_PAGES: usize = 8192;
+
 pub(crate) struct Sqlite(Connection);
 
 impl Sqlite {
@@ -34,6 +37,7 @@ impl Sqlite {
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY;
              PRAGMA cache_size = -16384; PRAGMA journal_size_limit = 67108864;",
         )?;
+        sqlite.0.pragma_update(None, "wal_autocheckpoint", CHECKPOINT_PAGES)?;
         for (done, migration) in MIGRATIONS.iter().enumerate().skip(version) {
             sqlite.begin_write()?;
             sqlite.0.execute_batch(migration)?;

@@ -22,7 +22,7 @@ use crate::{
     readers::Readers,
     replica::{self, Freshness, Replica},
     transaction::Transaction,
-    writer::{self, Writer},
+    writer::{self, Undo, Writer},
 };
 
 const ROW_READERS: usize = 4;
@@ -130,7 +130,15 @@ impl Store {
         &self,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let result = self.write_unindexed(work).await;
+        self.write_with(Undo::Alone, work).await
+    }
+
+    pub(crate) async fn write_with<T: Send + 'static>(
+        &self,
+        undo: Undo,
+        work: impl FnOnce(&mut Transaction<'_>) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let result = self.write_unindexed(undo, work).await;
         // A refusal is settled too: "no such instance" acknowledges a delete as well as "done".
         if let Some(replica) = &self.replica
             && !result.as_ref().is_err_and(Error::is_fault)
@@ -143,10 +151,11 @@ impl Store {
     /// For what no replica holds in memory.
     pub(crate) async fn write_unindexed<T: Send + 'static>(
         &self,
+        undo: Undo,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let result = match self.check_reachable() {
-            Ok(()) => self.writer.write(work).await,
+            Ok(()) => self.writer.write(undo, work).await,
             Err(error) => Err(error),
         };
         self.failed_writes.fetch_add(result.as_ref().is_err_and(Error::is_fault).into(), Relaxed);
@@ -325,7 +334,9 @@ impl Store {
 
     /// The secret of that name. The first call ever stores `candidate`.
     pub async fn secret(&self, name: &'static str, candidate: Vec<u8>) -> Result<Vec<u8>, Error> {
-        let stored = self.write_unindexed(move |tx| tx.database.secret(name, &candidate)).await?;
+        let stored = self
+            .write_unindexed(Undo::WithGroup, move |tx| tx.database.secret(name, &candidate))
+            .await?;
         stored.ok_or(Error::Stopped)
     }
 

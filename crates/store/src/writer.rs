@@ -17,6 +17,21 @@ use crate::{
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 /// Bounds how long the first write of a group waits for the rest to be run.
 const MAX_GROUP: usize = 256;
+/// A commit costs as much as several writes. So after a group of `BUSY_GROUP`, the next waits
+/// while writes keep coming, a `PAUSE` at a time, until it has `GOOD_GROUP`.
+const BUSY_GROUP: usize = 4;
+const GOOD_GROUP: usize = 32;
+const PAUSE: Duration = Duration::from_micros(500);
+const MAX_PAUSES: usize = 16;
+
+/// What is undone if a write fails.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Undo {
+    /// This write alone, at the cost of a savepoint.
+    Alone,
+    /// Its whole group. For a write that nothing but the database's own fault can fail.
+    WithGroup,
+}
 
 pub(crate) struct Writer {
     jobs: Option<mpsc::Sender<Box<dyn Job>>>,
@@ -34,13 +49,14 @@ impl Writer {
         let (jobs, queue) = mpsc::channel::<Box<dyn Job>>();
         let holds_file = matches!(location, Location::Sqlite(_));
         let thread = thread::Builder::new().name("store-writer".into()).spawn(move || {
+            let mut is_busy = false;
             while let Ok(first) = queue.recv() {
                 let mut connected = Ok(());
                 if !database.is_usable() {
                     connected = location.writer(PATIENCE).map(|new| database = new);
                 }
-                let mut group = vec![first];
-                group.extend(queue.try_iter().take(MAX_GROUP - 1));
+                let mut group = gather(first, &queue, is_busy);
+                is_busy = group.len() >= BUSY_GROUP;
                 let committed = connected.and_then(|()| commit(&database, &mut group));
                 let committed =
                     committed.map(|updates| memory.iter().for_each(|it| _ = it.publish(&updates)));
@@ -52,10 +68,11 @@ impl Writer {
 
     pub async fn write<T: Send + 'static>(
         &self,
+        undo: Undo,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let (reply, replied) = oneshot::channel();
-        let job = Write { work: Some(work), result: Err(Error::Stopped), reply };
+        let job = Write { undo, work: Some(work), result: Err(Error::Stopped), reply };
         let sent = self.jobs.as_ref().map(|jobs| jobs.send(Box::new(job)).is_ok());
         if sent == Some(true) {
             replied.await.unwrap_or(Err(Error::Stopped))
@@ -80,6 +97,20 @@ impl Drop for Writer {
     }
 }
 
+fn gather<T>(first: T, queue: &mpsc::Receiver<T>, is_busy: bool) -> Vec<T> {
+    let mut group = vec![first];
+    group.extend(queue.try_iter().take(MAX_GROUP - 1));
+    let mut pauses = if is_busy { MAX_PAUSES } else { 0 };
+    while pauses > 0 && group.len() < GOOD_GROUP {
+        // Waiting on the queue would switch threads for each write.
+        thread::sleep(PAUSE);
+        let before = group.len();
+        group.extend(queue.try_iter().take(MAX_GROUP - before));
+        pauses = if group.len() > before { pauses - 1 } else { 0 };
+    }
+    group
+}
+
 fn commit(database: &Database, group: &mut [Box<dyn Job>]) -> Result<Vec<IndexUpdate>, Error> {
     database.in_transaction(|| {
         let before = database.end_of_log()?.revision;
@@ -87,7 +118,13 @@ fn commit(database: &Database, group: &mut [Box<dyn Job>]) -> Result<Vec<IndexUp
         let mut updates = Vec::new();
         for job in group {
             let mut transaction = Transaction::new(database, latest);
-            if database.in_savepoint(|| Ok(job.run(&mut transaction)? && !transaction.dry_run))? {
+            let undo = job.undo();
+            let mut run = || Ok(job.run(&mut transaction)? && !transaction.dry_run);
+            let is_kept = match undo {
+                Undo::Alone => database.in_savepoint(run)?,
+                Undo::WithGroup => run()?,
+            };
+            if is_kept {
                 latest = transaction.latest;
                 updates.append(&mut transaction.updates);
             }
@@ -98,12 +135,14 @@ fn commit(database: &Database, group: &mut [Box<dyn Job>]) -> Result<Vec<IndexUp
 }
 
 trait Job: Send {
+    fn undo(&self) -> Undo;
     /// Whether the write succeeded. An error is the database's own, and fails the whole group.
     fn run(&mut self, transaction: &mut Transaction<'_>) -> Result<bool, Error>;
     fn finish(self: Box<Self>, committed: Result<(), Error>);
 }
 
 struct Write<F, T> {
+    undo: Undo,
     work: Option<F>,
     result: Result<T, Error>,
     reply: oneshot::Sender<Result<T, Error>>,
@@ -114,12 +153,16 @@ where
     F: FnOnce(&mut Transaction<'_>) -> Result<T, Error> + Send,
     T: Send,
 {
+    fn undo(&self) -> Undo {
+        self.undo
+    }
+
     fn run(&mut self, transaction: &mut Transaction<'_>) -> Result<bool, Error> {
         if let Some(work) = self.work.take() {
             self.result = work(transaction);
         }
         match &self.result {
-            Err(error) if error.is_fault() => Err(error.clone()),
+            Err(error) if error.is_fault() || self.undo == Undo::WithGroup => Err(error.clone()),
             result => Ok(result.is_ok()),
         }
     }

@@ -12,7 +12,7 @@ use std::{
 use axum::{body::Body, response::IntoResponse};
 use bytes::Bytes;
 use firstlight_dialects::JSON;
-use firstlight_model::{Batch, FieldError, InstanceForm, Limits, Profile, Section};
+use firstlight_model::{Batch, FieldError, InstanceForm, InstanceSpec, Limits, Profile, Section};
 use firstlight_store::{Applied, Exported, Outcome};
 use http::header;
 use serde::{Deserialize, Serialize};
@@ -33,8 +33,9 @@ const ENVELOPE: usize = 3;
 const INSTANCES_LEAD: &str = "\n], \"instances\": [";
 const EXPORT_QUEUE: usize = 16;
 
-#[derive(ToSchema)]
-#[expect(dead_code, reason = "is read and written one instance at a time")]
+// Only describes the manifest, which is read and written one instance at a time.
+#[derive(Serialize, ToSchema)]
+#[serde(deny_unknown_fields)]
 struct Manifest<'a> {
     #[schema(required = false)]
     profiles: Vec<Profile>,
@@ -144,6 +145,9 @@ fn read_batch(text: &str, limits: &Limits) -> serde_json::Result<Result<Batch, F
             Err(error) => return Ok(Err(error)),
         };
         for instance in serde_json::from_str::<Vec<&RawValue>>(list.get())? {
+            if let Err(error) = InstanceSpec::check_sizes(instance.get(), limits) {
+                return Ok(Err(error.in_instance(batch.specs().len())));
+            }
             if let Err(error) = batch.push(section, &serde_json::from_str(instance.get())?, limits)
             {
                 return Ok(Err(error));

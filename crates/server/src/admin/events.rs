@@ -2,20 +2,18 @@
 
 use std::{collections::HashMap, net::IpAddr};
 
-use firstlight_model::{Event, FieldError, Mac, Record};
+use firstlight_model::{Event, Mac, Record};
 use firstlight_store::{Error, Store};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Admin, Problem};
+use super::{Admin, MAX_PAGE_SIZE, Problem, page_size};
 use crate::{
     auth::Access,
     reply::{self, Refusal, Reply},
 };
 
-const MAX_LIMIT: usize = 1000;
-const DEFAULT_LIMIT: usize = 100;
 const MAX_STRANGERS: usize = 200;
 /// Bounds the reads for an instance with a great many MACs.
 const MAX_EARLIER_SUBJECTS: usize = 16;
@@ -27,6 +25,7 @@ struct Query {
     /// Only this instance's, by id or name.
     instance: Option<String>,
     /// The `next` of an earlier reply. Without it, the latest events.
+    #[param(format = "uint64")]
     after: Option<u64>,
     #[param(minimum = 1, maximum = 1000, default = 100)]
     limit: Option<usize>,
@@ -76,7 +75,7 @@ pub(super) async fn timeline_of(
     store: &Store,
     subjects: Vec<String>,
 ) -> Result<Vec<Event>, Refusal> {
-    let mut events = store.timelines(subjects, MAX_LIMIT).await?.concat();
+    let mut events = store.timelines(subjects, MAX_PAGE_SIZE).await?.concat();
     events.sort_by_key(|event| (event.at, event.number));
     Ok(events)
 }
@@ -89,10 +88,7 @@ pub(super) async fn timeline_of(
 pub(super) async fn list_events(admin: Admin) -> Reply {
     admin.allow(&[Access::Read]).await?;
     let (Query { instance, after, limit }, store) = (admin.query()?, admin.store()?);
-    let limit =
-        Some(limit.unwrap_or(DEFAULT_LIMIT)).filter(|limit| (1..=MAX_LIMIT).contains(limit));
-    let limit =
-        limit.ok_or_else(|| FieldError::new("limit", format!("must be from 1 to {MAX_LIMIT}")))?;
+    let limit = page_size(limit)?;
     let mut found = match instance.as_deref().map(Into::into) {
         None => store.events(after, limit).await?,
         Some(key) => {

@@ -1,7 +1,7 @@
 //! One instance at a time.
 
 use axum::{body::Body, response::IntoResponse};
-use firstlight_model::{FieldError, InstanceForm, InstanceSpec, Key, Record};
+use firstlight_model::{InstanceForm, InstanceSpec, Key, Record};
 use firstlight_store::{Applied, Error, Outcome, Precondition};
 use http::{HeaderMap, StatusCode, header};
 use jiff::Timestamp;
@@ -84,20 +84,7 @@ pub(super) async fn put(mut admin: Admin, body: Body) -> Reply {
 pub(super) async fn create(admin: Admin, body: Body) -> Reply {
     let by = admin.allow(&[Access::Write]).await?;
     let spec = InstanceSpec::from_json(&json_body(&admin, body).await?, &admin.app.config.limits)?;
-    let (store, key) = (admin.store()?, spec.key().ok_or_else(|| FieldError::missing("name"))?);
-    let conflict = |problem: String| Refusal::new(StatusCode::CONFLICT, problem);
-    let rehearsed =
-        store.apply(Vec::new(), vec![spec.clone()], true).await.map(|report| report.instances);
-    if let Some(taken) = rehearsed.iter().flatten().flat_map(|applied| &applied.taken).next() {
-        let owner = taken.name.clone().unwrap_or_else(|| taken.id.to_string());
-        return Err(conflict(format!("{} belongs to instance {owner}", taken.claim)));
-    }
-    match store.put(key.clone(), spec, Precondition::Absent).await {
-        Err(Error::PreconditionFailed) => {
-            Err(conflict(format!("there is already an instance {key}")))
-        }
-        applied => written(&by, &applied?),
-    }
+    written(&by, &admin.store()?.create(spec).await?)
 }
 
 /// Change an instance with a JSON merge patch (RFC 7396)
@@ -153,7 +140,10 @@ pub(super) async fn json_body(admin: &Admin, body: Body) -> Result<Value, Refusa
     let (bytes, limits) =
         (body::read(body, config.http.body_size, "--max-body-size").await?, config.limits);
     body::aside(bytes.len(), move || {
-        with_json(&bytes, &limits, 1, |text| serde_json::from_str(text))
+        Ok(with_json(&bytes, &limits, 1, |text| match InstanceSpec::check_sizes(text, &limits) {
+            Ok(()) => serde_json::from_str(text).map(Ok),
+            Err(error) => Ok(Err(error)),
+        })??)
     })
     .await
 }

@@ -11,16 +11,14 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
-use super::{Admin, Problem};
+use super::{Admin, Problem, page_size};
 use crate::{
     auth::Access,
     body,
     reply::{self, Reply},
 };
 
-const DEFAULT_LIMIT: usize = 100;
 const EVENTS_IN_A_BOOT: usize = 24;
-const MAX_LIMIT: usize = 1000;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -118,10 +116,7 @@ impl<'a> Entry<'a> {
 pub(super) async fn list(admin: Admin) -> Reply {
     admin.allow(&[Access::Read]).await?;
     let Query { name, search, tag, address, mac, limit, order, cursor, brief } = admin.query()?;
-    let limit =
-        Some(limit.unwrap_or(DEFAULT_LIMIT)).filter(|limit| (1..=MAX_LIMIT).contains(limit));
-    let limit =
-        limit.ok_or_else(|| FieldError::new("limit", format!("must be from 1 to {MAX_LIMIT}")))?;
+    let limit = page_size(limit)?;
     let mac = mac
         .map(|mac| mac.parse::<Mac>())
         .transpose()

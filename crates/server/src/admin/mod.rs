@@ -16,7 +16,7 @@ use axum::{
     extract::FromRequestParts,
     routing::{get, post},
 };
-use firstlight_model::{Key, Kind, Limits, text};
+use firstlight_model::{FieldError, Key, Kind, Limits, text};
 use http::{HeaderMap, StatusCode, request::Parts};
 use serde::de::DeserializeOwned;
 use utoipa::{
@@ -29,6 +29,9 @@ use crate::{
     auth::Access,
     reply::{self, Refusal},
 };
+
+const DEFAULT_PAGE_SIZE: usize = 100;
+const MAX_PAGE_SIZE: usize = 1000;
 
 #[derive(OpenApi)]
 #[openapi(
@@ -147,6 +150,12 @@ impl Admin {
         let query = axum::extract::Query::try_from_uri(&self.parts.uri);
         query.map(|query| query.0).map_err(|error| Refusal::bad_request(error.body_text()))
     }
+}
+
+fn page_size(limit: Option<usize>) -> Result<usize, FieldError> {
+    Some(limit.unwrap_or(DEFAULT_PAGE_SIZE))
+        .filter(|size| (1..=MAX_PAGE_SIZE).contains(size))
+        .ok_or_else(|| FieldError::new("limit", format!("must be from 1 to {MAX_PAGE_SIZE}")))
 }
 
 /// Hands the text of a JSON body to `read`. `envelope` is how deep its documents stand.
