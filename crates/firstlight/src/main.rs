@@ -21,6 +21,7 @@ use std::{env, io, path::PathBuf, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use config::{Leftovers, values::Switch};
+use tokio::runtime::Builder;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -93,9 +94,14 @@ enum Command {
     Version,
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
-    match run().await {
+/// How many tasks a busy worker runs before it looks for more. With tokio's 61, newly ready
+/// connections keep overtaking those that overflowed its queue of 256, which then wait for long.
+const TASKS_BETWEEN_POLLS: u32 = 4096;
+
+fn main() -> ExitCode {
+    let runtime =
+        Builder::new_multi_thread().enable_all().event_interval(TASKS_BETWEEN_POLLS).build();
+    match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run())) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever read our output, such as `head`, has had enough.
         Err(error)

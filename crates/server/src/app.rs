@@ -2,7 +2,10 @@
 
 use std::{
     borrow::Cow,
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Instant,
 };
 
@@ -18,7 +21,7 @@ use firstlight_dialects::{
     token::{CryptoError, Sealer},
 };
 use firstlight_store::Store;
-use http::{HeaderValue, header, request::Parts};
+use http::{HeaderValue, Method, Uri, header, request::Parts};
 use tokio::sync::Semaphore;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tower_service::Service;
@@ -50,6 +53,7 @@ pub struct App {
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) watchers: Semaphore,
     pub(crate) stopping: CancellationToken,
+    is_stopping: AtomicBool,
     pub(crate) connections: TaskTracker,
 }
 
@@ -95,6 +99,7 @@ impl App {
             metrics,
             watchers: Semaphore::new(config.http.watchers.min(Semaphore::MAX_PERMITS)),
             stopping: CancellationToken::new(),
+            is_stopping: false.into(),
             connections: TaskTracker::new(),
             config,
         }))
@@ -102,10 +107,16 @@ impl App {
 
     /// Stops accepting, releases watchers, and waits for the requests in progress.
     pub async fn stop(&self) {
+        self.is_stopping.store(true, Ordering::Release);
         self.stopping.cancel();
         self.connections.close();
         self.connections.wait().await;
         self.events.flush().await;
+    }
+
+    /// Unlike asking `stopping`, this takes no lock.
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Ordering::Acquire)
     }
 }
 
@@ -132,6 +143,11 @@ impl Site {
         Self { router, app, exposure: Exposure::Guests }
     }
 
+    pub fn guest_route<'a>(&self, method: &Method, uri: &'a Uri) -> Option<Route<'a>> {
+        let (_, path) = guest::split_ticket(uri.path());
+        Route::of(method, path).filter(|_| self.exposure != Exposure::Admin)
+    }
+
     pub async fn handle<B>(&self, peer: &Peer, request: Request<B>) -> Response
     where
         B: HttpBody<Data = bytes::Bytes, Error: Into<axum::BoxError>> + Send + 'static,
@@ -140,11 +156,11 @@ impl Site {
         let (parts, body) = request.into_parts();
         let (request_size, has_body) = (body.size_hint().lower(), !body.is_end_stream());
         let (ticket, path) = guest::split_ticket(parts.uri.path());
-        let guest_route =
-            Route::of(&parts.method, path).filter(|_| self.exposure != Exposure::Admin);
+        let guest_route = self.guest_route(&parts.method, &parts.uri);
         let (mut response, route) = match guest_route {
             Some(route) => {
-                let call = guest::Call { app: &self.app, peer, parts: &parts, ticket, route };
+                let call =
+                    guest::Call { app: &self.app, peer, parts: &parts, ticket, route, started };
                 (call.answer().await, Cow::Borrowed(route.label()))
             }
             None if self.exposure != Exposure::Admin

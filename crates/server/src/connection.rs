@@ -2,7 +2,7 @@
 
 use std::{
     convert::Infallible,
-    io::{self, IoSlice},
+    io::{self, Cursor, IoSlice},
     net::IpAddr,
     pin::{Pin, pin},
     sync::{
@@ -13,26 +13,21 @@ use std::{
     time::Duration,
 };
 
-use axum::{body::Body, response::Response};
-use bytes::Bytes;
 use firstlight_netboot::{Sendfile, SendfileStream};
-use futures_util::{FutureExt, future};
-use http::Request;
+use futures_util::{FutureExt, future::poll_fn};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use parking_lot::Mutex;
 use socket2::SockRef;
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf},
     net::TcpStream,
 };
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::WaitForCancellationFutureOwned;
 
-use crate::long_poll::{self, Resumable};
-use crate::{app::Site, taps::Owner};
+use crate::{App, app::Site, bodyless, guest::LastNoted, taps::Owner};
 
 /// Bounds a request's head, and so what an idle caller can make us hold.
-const MAX_BUFFER_SIZE: usize = 64 << 10;
+pub(crate) const MAX_HEAD_SIZE: usize = 64 << 10;
 const LINGER: Duration = Duration::from_secs(2);
 
 /// Which routes a listener offers. Health is on all of them.
@@ -51,6 +46,7 @@ pub(crate) struct Peer {
     /// Zero unless a new limit is waiting to be set.
     hop_limit: AtomicU8,
     has_unread_body: AtomicBool,
+    pub last_noted: LastNoted,
     /// Set if the connection is plain TCP.
     pub sendfile: OnceLock<Sendfile>,
 }
@@ -62,6 +58,7 @@ impl Peer {
             tap_owner: None,
             hop_limit: 0.into(),
             has_unread_body: false.into(),
+            last_noted: LastNoted::default(),
             sendfile: OnceLock::new(),
         }
     }
@@ -80,76 +77,70 @@ impl Peer {
     }
 }
 
-pub(crate) async fn serve(site: &Site, stream: impl AsyncRead + AsyncWrite + Unpin, peer: &Peer) {
-    // A token of its own, so that connections do not contend for one lock at every wake.
-    let (stopping, is_sending) = (site.app.stopping.child_token(), AtomicBool::new(false));
-    let mut io = Resumable { stream, unread: Bytes::new(), is_sending: &is_sending };
-    let mut answer = None;
-    while let Some(long_poll) = Box::pin(speak(site, &mut io, peer, &stopping, answer)).await {
-        answer = Box::pin(io.wait(site, peer, long_poll)).await;
-        if answer.is_none() {
-            return;
-        }
-    }
-    // Closing on unread data resets the connection, and the client would never see our reply.
-    if peer.has_unread_body.load(Relaxed) {
-        let drained = async { tokio::io::copy(&mut io, &mut tokio::io::sink()).await };
-        _ = stopping.run_until_cancelled(tokio::time::timeout(LINGER, drained)).await;
+/// Tells one connection's task that the server is stopping.
+pub(crate) struct Stop<'a> {
+    app: &'a App,
+    cancelled: Pin<&'a mut WaitForCancellationFutureOwned>,
+    will_wake: bool,
+}
+
+impl Stop<'_> {
+    pub fn is_due(&mut self, cx: &mut Context<'_>) -> bool {
+        // Polling takes locks, and once is enough for it to wake this task.
+        let must_poll = !std::mem::replace(&mut self.will_wake, true);
+        (must_poll && self.cancelled.poll_unpin(cx).is_ready()) || self.app.is_stopping()
     }
 }
 
-/// Runs hyper until the connection ends, or a long poll arrives. `answer` goes to the first request.
-async fn speak<S: AsyncRead + AsyncWrite + Unpin>(
+pub(crate) async fn serve(
     site: &Site,
-    io: &mut Resumable<'_, S>,
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
     peer: &Peer,
-    stopping: &CancellationToken,
-    answer: Option<Response>,
-) -> Option<Box<Request<Body>>> {
-    let (answer, long_poll, is_sending) = (Mutex::new(answer), Mutex::new(None), io.is_sending);
-    let service = service_fn(|request| {
-        if let Some(answer) = answer.lock().take() {
-            return future::ok::<_, Infallible>(answer).left_future().left_future();
-        }
-        match long_poll::detach(&request) {
-            None => site.handle(peer, request).map(Ok).right_future(),
-            detached => {
-                *long_poll.lock() = detached;
-                future::pending().right_future().left_future()
-            }
-        }
-    });
+) {
+    // A token of its own, so that connections do not contend for one lock.
+    let cancelled = pin!(site.app.stopping.child_token().cancelled_owned());
+    let mut stop = Stop { app: &site.app, cancelled, will_wake: false };
+    let ended = match bodyless::serve(site, &mut stream, peer, &mut stop).await {
+        Ok(Some(unread)) => Box::pin(serve_any(site, &mut stream, unread, peer, &mut stop)).await,
+        ended => ended.map(drop),
+    };
+    if let Err(cause) = ended {
+        tracing::debug!(peer = %peer.address, %cause, "a connection ended early");
+    }
+}
+
+async fn serve_any(
+    site: &Site,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    unread: Vec<u8>,
+    peer: &Peer,
+    stop: &mut Stop<'_>,
+) -> io::Result<()> {
+    let (reader, writer) = tokio::io::split(stream);
+    let mut stream = tokio::io::join(Cursor::new(unread).chain(reader), writer);
+    let service = service_fn(|request| site.handle(peer, request).map(Ok::<_, Infallible>));
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(site.app.config.http.header_timeout)
-        .max_buf_size(MAX_BUFFER_SIZE)
-        .serve_connection(TokioIo::new(io), service);
-    let mut stop = pin!(stopping.cancelled().fuse());
-    let request = future::poll_fn(|cx| {
-        let mut progress = connection.poll_unpin(cx);
-        if progress.is_pending() && stop.poll_unpin(cx).is_ready() {
+        .max_buf_size(MAX_HEAD_SIZE)
+        .serve_connection(TokioIo::new(&mut stream), service);
+    let mut is_closing = false;
+    let ended = poll_fn(|cx| match connection.poll_unpin(cx) {
+        Poll::Pending if !is_closing && stop.is_due(cx) => {
+            is_closing = true;
             Pin::new(&mut connection).graceful_shutdown();
-            progress = connection.poll_unpin(cx);
+            connection.poll_unpin(cx)
         }
-        match progress {
-            Poll::Ready(ended) => {
-                if let Err(cause) = ended {
-                    tracing::debug!(peer = %peer.address, %cause, "a connection ended early");
-                }
-                Poll::Ready(None)
-            }
-            // The reply to a request before it must go out first.
-            Poll::Pending if is_sending.load(Relaxed) => Poll::Pending,
-            Poll::Pending => {
-                long_poll.lock().take().map_or(Poll::Pending, |it| Poll::Ready(Some(it)))
-            }
-        }
+        progress => progress,
     })
-    .await?;
-    let parts = connection.into_parts();
-    let io = parts.io.into_inner();
-    io.unread = [parts.read_buf, std::mem::take(&mut io.unread)].concat().into();
-    Some(request)
+    .await;
+    drop(connection);
+    // Closing on unread data resets the connection, and the client would never see our reply.
+    if peer.has_unread_body.load(Relaxed) {
+        let drained = async { tokio::io::copy(&mut stream, &mut tokio::io::sink()).await };
+        _ = site.app.stopping.run_until_cancelled(tokio::time::timeout(LINGER, drained)).await;
+    }
+    ended.map_err(io::Error::other)
 }
 
 /// A TCP stream, of the kernel's or of a tap's.

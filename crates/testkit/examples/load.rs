@@ -9,7 +9,8 @@ use std::{
 
 use clap::Parser;
 use firstlight_testkit::wire::{connect_from, read_reply};
-use tokio::io::AsyncWriteExt;
+use futures_util::future::try_join_all;
+use tokio::{io::AsyncWriteExt, net::TcpStream};
 
 /// Prints requests per second, then the 99th percentile in microseconds. Fails on any status but 200.
 #[derive(Parser)]
@@ -31,48 +32,62 @@ struct Load {
     forwarded: bool,
 }
 
+/// What the connections share.
+#[derive(Default)]
+struct Run {
+    turn: Cell<u32>,
+    times: RefCell<Vec<Duration>>,
+}
+
 impl Load {
+    fn next_address(&self, Run { turn, .. }: &Run) -> Ipv4Addr {
+        Ipv4Addr::from_bits(0x7f01_0000 + turn.replace((turn.get() + 1) % self.addresses))
+    }
+
+    /// Makes at least one request, and returns the connection if it is kept alive.
     async fn call_until(
         &self,
         end: Instant,
-        turn: &Cell<u32>,
-        times: &RefCell<Vec<Duration>>,
-    ) -> io::Result<()> {
-        let next_address =
-            || Ipv4Addr::from_bits(0x7f01_0000 + turn.replace((turn.get() + 1) % self.addresses));
+        run: &Run,
+        mut kept: Option<TcpStream>,
+    ) -> io::Result<Option<TcpStream>> {
         let close = if self.close { "connection: close\r\n" } else { "" };
         let head = format!("GET {} HTTP/1.1\r\nhost: bench\r\n{close}", self.path);
-        let (mut kept, mut buffer) = (None, Vec::with_capacity(16 << 10));
-        while Instant::now() < end {
+        let mut buffer = Vec::with_capacity(8 << 10);
+        loop {
             let started = Instant::now();
             let mut stream = match kept.take() {
                 Some(stream) => stream,
-                None => connect_from(next_address(), self.port).await?,
+                None => connect_from(self.next_address(run), self.port).await?,
             };
             let forwarded = if self.forwarded {
-                format!("x-forwarded-for: {}\r\n", next_address())
+                format!("x-forwarded-for: {}\r\n", self.next_address(run))
             } else {
                 String::new()
             };
             stream.write_all([&head, &forwarded, "\r\n"].concat().as_bytes()).await?;
             read_reply(&mut stream, &mut buffer).await?;
-            times.borrow_mut().push(started.elapsed());
+            let ended = Instant::now();
+            run.times.borrow_mut().push(ended - started);
             kept = (!self.close).then_some(stream);
+            if ended >= end {
+                return Ok(kept);
+            }
         }
-        Ok(())
     }
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> io::Result<()> {
-    let (load, turn, times) = (Load::parse(), Cell::new(0), RefCell::new(Vec::new()));
+    let (load, run) = (Load::parse(), Run::default());
+    // As in wrk, opening the connections that are kept is no part of the latency.
+    let opening = (0..load.connections).map(|_| load.call_until(Instant::now(), &run, None));
+    let streams = try_join_all(opening).await?;
+    run.times.take();
     let started = Instant::now();
     let end = started + Duration::from_secs(load.seconds);
-    futures_util::future::try_join_all(
-        (0..load.connections).map(|_| load.call_until(end, &turn, &times)),
-    )
-    .await?;
-    let (elapsed, mut times) = (started.elapsed(), times.into_inner());
+    try_join_all(streams.into_iter().map(|kept| load.call_until(end, &run, kept))).await?;
+    let (elapsed, mut times) = (started.elapsed(), run.times.into_inner());
     times.sort_unstable();
     let p99 = times.get(times.len() * 99 / 100).copied().unwrap_or_default();
     println!("{:.0} {}", times.len() as f64 / elapsed.as_secs_f64(), p99.as_micros());

@@ -11,6 +11,7 @@ mod dialects;
 mod doctor;
 mod durability;
 mod fixtures;
+mod framing;
 mod hollow;
 mod limits;
 mod metadata_create;

@@ -18,6 +18,7 @@ use std::{
 use bytes::Bytes;
 use nix::sys::sendfile::sendfile64;
 use parking_lot::Mutex;
+use socket2::SockRef;
 use tokio::{
     io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
@@ -64,21 +65,28 @@ impl SendfileStream {
         let Some(piece) = pieces.front_mut().filter(|piece| piece.length == length) else {
             return Poll::Ready(Err(out_of_step()));
         };
-        let sent = loop {
-            ready!(self.stream.poll_write_ready(context))?;
-            let send =
-                || Ok(sendfile64(&self.stream, &piece.file, Some(&mut piece.offset), length)?);
-            match self.stream.try_io(Interest::WRITABLE, send) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                // Zero, for a file that has shrunk, makes hyper drop the connection.
-                result => break result?,
-            }
-        };
+        // Zero, for a file that has shrunk, makes hyper drop the connection.
+        let send = || Ok(sendfile64(&self.stream, &piece.file, Some(&mut piece.offset), length)?);
+        let sent = ready!(self.poll_send(context, send))?;
         piece.length -= sent;
         if piece.length == 0 {
             pieces.pop_front();
         }
         Poll::Ready(Ok(sent))
+    }
+
+    fn poll_send(
+        &self,
+        context: &mut Context<'_>,
+        mut send: impl FnMut() -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            ready!(self.stream.poll_write_ready(context))?;
+            match self.stream.try_io(Interest::WRITABLE, &mut send) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                result => return Poll::Ready(result),
+            }
+        }
     }
 }
 
@@ -106,7 +114,7 @@ impl AsyncWrite for SendfileStream {
     }
 
     fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
@@ -114,10 +122,13 @@ impl AsyncWrite for SendfileStream {
             Some(0) => return self.poll_sendfile(context, slices[0].len()),
             Some(first) => &slices[..first],
             // hyper offers all that it holds, so a piece with no stand-in here has been copied.
-            None if !self.pieces.0.lock().is_empty() => return Poll::Ready(Err(out_of_step())),
+            None if LazyLock::get(&STAND_IN).is_some() && !self.pieces.0.lock().is_empty() => {
+                return Poll::Ready(Err(out_of_step()));
+            }
             None => slices,
         };
-        Pin::new(&mut self.stream).poll_write_vectored(context, plain)
+        // Tokio would call writev(2), which passes through the file layer's checks first.
+        self.poll_send(context, || SockRef::from(&self.stream).send_vectored(plain))
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -6,7 +6,7 @@ mod session;
 mod timeline;
 mod views;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use axum::response::{IntoResponse, Response};
 use firstlight_dialects::{Page, Route};
@@ -14,6 +14,7 @@ use firstlight_model::Record;
 use http::{StatusCode, request::Parts};
 pub(crate) use identity::split_ticket;
 use jiff::{SignedDuration, Timestamp};
+pub(crate) use timeline::LastNoted;
 pub(crate) use views::Views;
 
 use crate::{
@@ -33,6 +34,7 @@ pub(crate) struct Call<'a> {
     pub parts: &'a Parts,
     pub ticket: Option<&'a str>,
     pub route: Route<'a>,
+    pub started: Instant,
 }
 
 impl Call<'_> {

@@ -1,13 +1,32 @@
 //! Turns guests' requests into boot events.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use firstlight_dialects::Route;
 use firstlight_model::{Event, Kind, Step};
 use jiff::Timestamp;
+use parking_lot::Mutex;
 
 use super::Call;
 use crate::records::Who;
+
+/// Within this time, one connection's repeats are not even looked up.
+const REPEAT: Duration = Duration::from_secs(1);
+
+/// Who last did what on a connection, whether it was refused, and when.
+#[derive(Default)]
+pub(crate) struct LastNoted(Mutex<Option<((Who, Step, bool), Instant)>>);
+
+impl LastNoted {
+    fn is_repeat(&self, what: (Who, Step, bool), now: Instant) -> bool {
+        let mut last = self.0.lock();
+        let is_repeat = last.is_some_and(|(before, at)| before == what && now < at + REPEAT);
+        if !is_repeat {
+            *last = Some((what, now));
+        }
+        is_repeat
+    }
+}
 
 impl Call<'_> {
     /// `refusal` is the reason, if the request is turned down.
@@ -24,9 +43,12 @@ impl Call<'_> {
             }
             _ => Step::Metadata,
         };
-        if self.app.events.is_news(who, step, refusal.is_some(), Instant::now()) {
+        let refused = refusal.is_some();
+        if !self.peer.last_noted.is_repeat((who, step, refused), self.started)
+            && self.app.events.is_news(who, step, refused, self.started)
+        {
             self.app.events.note(Event {
-                refused: refusal.is_some(),
+                refused,
                 instance: if let Who::Id(id) = who { Some(id) } else { None },
                 address: self.address(),
                 ..Event::new(Timestamp::now(), step, refusal.unwrap_or(self.route.label()))
