@@ -80,6 +80,8 @@ fn what_could_be_misread_is_refused_with_its_line() {
         (b"name,tags\na,caf\xe9", "2: tags: not valid UTF-8 text; save the file as CSV UTF-8"),
         (b"name,hostname\na,to do", "2: hostname: \"to do\" is not a host name"),
         (b"name,ssh_key\na,~/.ssh/id.pub", "2: ssh_key: expected a public key"),
+        (b"name,ssh_key\na,ssh-rsa AAAA a; ssh-rsa AAAA b", "2: ssh_key: one line holds several"),
+        (b"name,ssh_key\na,\"ssh-rsa AAAAB3\nNzaC1 a\"", "2: ssh_key: expected a public key"),
         (b"name,profile,once\na,live,maybe", "2: once: \"maybe\" is neither"),
         (b"name,ip\na,10.0.0.1\n\nb,10.0.0.1", "4: instances[1].addresses: 10.0.0.1 is also in"),
         (b"name,notes\na,\nTotal,1", "3: name: \"Total\" looks like a row of sums"),

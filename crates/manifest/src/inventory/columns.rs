@@ -100,10 +100,7 @@ impl Column {
             {
                 "is not a host name"
             }
-            Self::SshKey if !cell.contains(" AAAA") => {
-                // It may be a private key, pasted by mistake.
-                return Err("ssh_key: expected a public key such as `ssh-ed25519 AAAA… ops`".into());
-            }
+            Self::SshKey => return self.items(cell).into_iter().try_for_each(check_ssh_key),
             Self::Name if ["total", "totals", "grand total"].contains(&&*cell.to_lowercase()) => {
                 "looks like a row of sums; delete it, or start it with #"
             }
@@ -146,6 +143,19 @@ pub fn instance(cells: &[(Column, &str)]) -> Result<Value, String> {
         instance["boot"] = json!({"profile": profile, "once": once});
     }
     Ok(instance)
+}
+
+/// No message quotes the line, since it may be a private key, pasted by mistake.
+fn check_ssh_key(line: &str) -> Result<(), String> {
+    match line.matches(" AAAA").count() {
+        1 => Ok(()),
+        _ if line.starts_with('#') => Ok(()),
+        0 => {
+            Err("ssh_key: expected a public key such as `ssh-ed25519 AAAA… ops` on each line"
+                .into())
+        }
+        _ => Err("ssh_key: one line holds several keys; give each its own line or column".into()),
+    }
 }
 
 fn flag(cell: &str) -> Result<bool, String> {
