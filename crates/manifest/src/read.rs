@@ -117,11 +117,11 @@ impl Manifest {
 
     fn read_inventory(
         &mut self,
-        inventory: &Inventory<'_>,
+        inventory: &Inventory,
         file: &Path,
         limits: &Limits,
     ) -> Result<(), YamlError> {
-        self.warnings.extend(inventory.ignored().map(|note| ManifestError::at_line(file, note)));
+        self.warnings.extend(inventory.warnings().map(|note| ManifestError::at_line(file, note)));
         inventory.instances().try_for_each(|row| {
             let (line, record) = row?;
             self.push(Section::Instances, record, (line, Lines::new()), file, limits)

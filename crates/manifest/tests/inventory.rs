@@ -46,6 +46,10 @@ fn however_it_is_saved_it_means_the_same_as_the_manifest() {
         CLEAN.replace("52:54:00:ab:cd:01", "'5254.00AB.CD01").replace("web|café", "\"web, café\""),
         CLEAN.replace(",,,,,,", ",N/A,-,#N/A,NULL,-,-"),
         CLEAN.replace(",,,,,,", ""),
+        CLEAN.replace(',', ", ").replace("web|café", "\"web, café\""),
+        CLEAN.replace("address", "IP addr").replace("ssh_key", "SSH public keys"),
+        format!("# {headings},userdata_file\n{CLEAN}"),
+        format!("#{CLEAN}"),
         CLEAN
             .replace("ssh_key", "ssh_key,mac 2")
             .replace(" 52:54:00:ab:cd:03,,,,,,", ",,,,,,,525400abcd03"),
@@ -64,6 +68,17 @@ fn the_operators_own_columns_are_named_and_may_be_in_any_code_page() {
     let manifest = load("m.csv", b"ID;Hostname;B\xfcro\n#1;web-1;K\xf6ln\n").unwrap();
     assert_eq!(manifest.batch.specs()[0].instance.name.as_deref(), Some("web-1"));
     assert!(manifest.warnings[0].to_string().starts_with("m.csv:1: ignoring columns: \"ID\", \"B"));
+}
+
+#[test]
+fn a_column_without_a_heading_and_a_table_without_machines_get_a_warning() {
+    for (text, warning) in [
+        (",name,,mac\n,a,192.0.2.1,", "m.csv:1: ignoring columns: number 3 (no heading)"),
+        ("Fleet\nname,mac\n,\n", "m.csv:2: no machine follows the headings"),
+    ] {
+        let warnings = load("m.csv", text).unwrap().warnings;
+        assert_eq!(warnings.iter().map(ToString::to_string).collect::<Vec<_>>(), [warning]);
+    }
 }
 
 #[test]

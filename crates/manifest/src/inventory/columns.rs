@@ -21,13 +21,23 @@ const HEADINGS: [(Column, &[&str]); 9] = [
     (Column::Mac, &["mac", "macs", "macaddress", "macaddresses", "macaddr"]),
     (
         Column::Address,
-        &["address", "addresses", "ip", "ips", "ipv", "ipaddress", "ipvaddress", "ipaddresses"],
+        &[
+            "address",
+            "addresses",
+            "ip",
+            "ips",
+            "ipv",
+            "ipaddr",
+            "ipaddress",
+            "ipvaddress",
+            "ipaddresses",
+        ],
     ),
     (Column::Hostname, &["hostname"]),
     (Column::Profile, &["profile", "bootprofile"]),
     (Column::Once, &["once", "bootonce"]),
     (Column::Tags, &["tags", "tag"]),
-    (Column::SshKey, &["sshkey", "sshkeys", "sshpublickey"]),
+    (Column::SshKey, &["sshkey", "sshkeys", "sshpublickey", "sshpublickeys"]),
     (Column::UserdataFile, &["userdatafile"]),
 ];
 

@@ -3,10 +3,10 @@
 mod columns;
 mod rows;
 
-use std::path::Path;
+use std::{cmp::Reverse, path::Path};
 
 use columns::Column;
-use rows::{Row, rows};
+use rows::{Row, rows, without_spaces_before_quotes};
 use serde_json::Value;
 
 use crate::yaml::YamlError;
@@ -15,8 +15,8 @@ const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// How far below a title the headings are looked for.
 const MAX_TITLE_ROWS: usize = 30;
 
-pub struct Inventory<'a> {
-    text: &'a str,
+pub struct Inventory {
+    text: String,
     delimiter: u8,
     header: Row,
     /// `None` for a column that is the operator's own.
@@ -42,20 +42,23 @@ fn is_section_key(line: &str) -> bool {
         .is_some_and(|rest| rest.contains(':'))
 }
 
-/// The row and delimiter that give the most known headings; of equals, the first.
+/// The row and delimiter that give the most known headings; of equals, the first. Headings may
+/// start with `#`, but a comment that describes the columns yields to the row that names them.
 fn find_header(text: &str) -> Option<(u8, Row)> {
     let top = |delimiter| {
         let rows = rows(text, delimiter).take(MAX_TITLE_ROWS).map_while(Result::ok);
         rows.map(move |row| (delimiter, row))
     };
-    let names_machines = |row: &Row| {
-        row.cells
-            .iter()
-            .any(|cell| matches!(Column::of(cell), Some(Column::Name | Column::Hostname)))
+    // `hostname1` is a machine.
+    let is_name_heading = |cell: &String| {
+        matches!(Column::of(cell), Some(Column::Name | Column::Hostname))
+            && !cell.contains(|c: char| c.is_ascii_digit())
     };
-    let candidates = DELIMITERS.into_iter().flat_map(top).filter(|(_, row)| names_machines(row));
-    candidates
-        .min_by_key(|(_, row)| (usize::MAX - known(row), row.line, usize::MAX - row.cells.len()))
+    let candidates = DELIMITERS.into_iter().flat_map(top);
+    candidates.filter(|(_, row)| row.cells.iter().any(is_name_heading)).min_by_key(|(_, row)| {
+        let is_doubtful = is_comment(row) || known(row) < 2;
+        (is_doubtful, Reverse(known(row)), row.line, Reverse(row.cells.len()))
+    })
 }
 
 /// How many different columns the row names. Machines called `ip-10-0-0-1` must not make a header.
@@ -66,8 +69,8 @@ fn known(row: &Row) -> usize {
     columns.len()
 }
 
-impl<'a> Inventory<'a> {
-    pub fn open(text: &'a str) -> Result<Self, YamlError> {
+impl Inventory {
+    pub fn open(text: &str) -> Result<Self, YamlError> {
         let (delimiter, header) = find_header(text).ok_or_else(|| YamlError {
             line: 1,
             problem: "found no row of headings; it needs `name`, and may have mac, address, \
@@ -90,27 +93,32 @@ impl<'a> Inventory<'a> {
             };
             return Err(YamlError { line: header.line, problem });
         }
-        Ok(Self { text, delimiter, header, columns })
+        Ok(Self { text: without_spaces_before_quotes(text, delimiter), delimiter, header, columns })
     }
 
-    /// Names the columns that are left out, if there are any.
-    pub fn ignored(&self) -> Option<YamlError> {
-        let headings = self.header.cells.iter().zip(&self.columns);
-        let own = headings.filter(|(heading, column)| column.is_none() && !heading.is_empty());
-        let own: Vec<_> = own.map(|(heading, _)| format!("{heading:?}")).collect();
-        let problem = format!("ignoring columns: {}", own.join(", "));
-        (!own.is_empty()).then_some(YamlError { line: self.header.line, problem })
+    /// Names the columns that are left out, and says so if there is no machine.
+    pub fn warnings(&self) -> impl Iterator<Item = YamlError> {
+        let is_filled = |position: usize| {
+            let mut rows = self.machines().flatten();
+            rows.any(|row| row.cells.get(position).is_some_and(|cell| !cell.is_empty()))
+        };
+        let label = |(position, heading): (usize, &String)| match self.columns[position] {
+            Some(_) => None,
+            None if !heading.is_empty() => Some(format!("{heading:?}")),
+            None => is_filled(position).then(|| format!("number {} (no heading)", position + 1)),
+        };
+        let own: Vec<_> =
+            self.header.cells[..self.width()].iter().enumerate().filter_map(label).collect();
+        let problems = [
+            (!own.is_empty()).then(|| format!("ignoring columns: {}", own.join(", "))),
+            self.machines().next().is_none().then(|| "no machine follows the headings".into()),
+        ];
+        problems.into_iter().flatten().map(|problem| YamlError { line: self.header.line, problem })
     }
 
     /// Each row's line and instance.
     pub fn instances(&self) -> impl Iterator<Item = Result<(usize, Value), YamlError>> {
-        let is_machine = |row: &Row| {
-            // Files that were joined repeat their headings.
-            row.line > self.header.line && row.cells != self.header.cells && !is_comment(row)
-        };
-        let rows = rows(self.text, self.delimiter)
-            .filter(move |row| row.as_ref().map_or(true, is_machine));
-        rows.map(|row| {
+        self.machines().map(|row| {
             let Row { line, cells } = row?;
             self.instance(&cells)
                 .map(|instance| (line, instance))
@@ -118,14 +126,21 @@ impl<'a> Inventory<'a> {
         })
     }
 
+    fn machines(&self) -> impl Iterator<Item = Result<Row, YamlError>> {
+        let is_machine = |row: &Row| {
+            // Files that were joined repeat their headings.
+            row.line > self.header.line && row.cells != self.header.cells && !is_comment(row)
+        };
+        rows(&self.text, self.delimiter).filter(move |row| row.as_ref().map_or(true, is_machine))
+    }
+
+    /// The number of columns up to the last heading.
+    fn width(&self) -> usize {
+        self.header.cells.iter().rposition(|heading| !heading.is_empty()).map_or(0, |last| last + 1)
+    }
+
     fn instance(&self, cells: &[String]) -> Result<Value, String> {
-        let width = self
-            .header
-            .cells
-            .iter()
-            .rposition(|heading| !heading.is_empty())
-            .map_or(0, |last| last + 1);
-        if cells.iter().skip(width).any(|cell| !cell.is_empty()) {
+        if cells.iter().skip(self.width()).any(|cell| !cell.is_empty()) {
             let delimiter = char::from(self.delimiter);
             return Err(format!(
                 "the row has more cells than there are headings; put a cell that holds {delimiter:?} in quotes"

@@ -40,6 +40,21 @@ pub fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Result<Row, YamlE
     })
 }
 
+/// People type `a, "b, c"`, but a quote opens a cell only straight after the delimiter.
+pub fn without_spaces_before_quotes(text: &str, delimiter: u8) -> String {
+    let mut tight = String::with_capacity(text.len());
+    for (position, piece) in text.split_inclusive('"').enumerate() {
+        let is_unquoted = position % 2 == 0;
+        match piece.strip_suffix('"').map(|before| before.trim_end_matches(' ')) {
+            Some(before) if is_unquoted && before.ends_with(char::from(delimiter)) => {
+                tight.extend([before, "\""]);
+            }
+            _ => tight.push_str(piece),
+        }
+    }
+    tight
+}
+
 /// Drops what cannot be seen, and the wrappers that make a spreadsheet keep a cell as text.
 fn tidy(cell: &str) -> String {
     let cell =
