@@ -172,6 +172,14 @@ impl<'a> Reader<'a> {
                 let is_text = self.tag_means_text(tag.as_deref())?;
                 let weight = NODE_WEIGHT + value.len();
                 let value = match style {
+                    // Python's JSON writer puts these, which YAML would take for text.
+                    ScalarStyle::Plain { .. }
+                        if self.is_json && matches!(&*value, "NaN" | "Infinity" | "-Infinity") =>
+                    {
+                        let problem =
+                            format!("JSON has no {value}; write null, or put it in quotes");
+                        return Err(self.error(problem));
+                    }
                     ScalarStyle::Plain { .. } if !is_text => plain_scalar(&value, self.is_json),
                     _ => Value::String(value.into_owned()),
                 };
@@ -327,6 +335,7 @@ mod tests {
             ("a: &x [*x]\n", 1, "own anchor"),
             ("a: {{ b }}\n", 1, "in quotes"),
             ("a: 1\n---\nb: 2\n", 3, "one document"),
+            ("{\"a\": \"NaN\",\n\"b\": NaN}", 2, "JSON has no NaN"),
             ("a: 1\nb: \"open", 2, "quote"),
         ] {
             let error = parse_yaml(text).unwrap_err();
