@@ -13,11 +13,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{anyhow, bail};
-use clap::{Arg, ArgAction, ArgMatches, Command, Parser, parser::ValueSource};
+use anyhow::{Context, anyhow, bail};
+use clap::{Arg, ArgAction, ArgMatches, Command, Parser, ValueHint, parser::ValueSource};
 use firstlight_model::closest;
 
-use crate::streams;
+use crate::{data_dir::TOKEN_VARIABLE, streams};
 
 const ENV_PREFIX: &str = "FIRSTLIGHT_";
 
@@ -102,6 +102,15 @@ fn default_file() -> Option<PathBuf> {
     hollow::DEFAULT_FILES.iter().map(|name| home.join(name)).find(|path| path.exists())
 }
 
+/// No shell has seen a file's paths, so `~/data` would make a directory named `~`.
+fn expand_home(path: &mut String) -> anyhow::Result<()> {
+    if path == "~" || path.starts_with("~/") {
+        let home = env::var("HOME").ok().filter(|home| !home.is_empty());
+        path.replace_range(..1, &home.context("HOME is not set, so write the path without ~")?);
+    }
+    Ok(())
+}
+
 /// Takes the flag's name or an alias, with any separator and in any letter case.
 fn find_flag<'a>(command: &'a Command, name: &str) -> Option<&'a Arg> {
     let name = name.to_lowercase().replace(['_', '.'], "-");
@@ -137,10 +146,16 @@ impl Found<'_> {
 
     fn read_file(&mut self, path: &Path) -> anyhow::Result<()> {
         let file = file::read(path)?;
-        for (key, values) in file.entries {
+        let first = self.settings.len();
+        for (key, mut values) in file.entries {
             let origin = format!("{}: {key}", path.display());
             if values == [""] && hollow::flag_for(&key) != Some("oidc-roles-claim") {
                 continue;
+            }
+            if find_flag(self.serve, &key)
+                .is_some_and(|flag| flag.get_value_hint() == ValueHint::AnyPath)
+            {
+                values.iter_mut().try_for_each(expand_home).with_context(|| origin.clone())?;
             }
             if !self.add_hollows(&key, values.clone(), &origin)
                 && !self.add_ours(&key, values, &origin)
@@ -150,6 +165,12 @@ impl Found<'_> {
                     bail!(self.unknown(&key, &origin));
                 }
                 self.leftovers.warnings.push(self.unknown(&key, &origin));
+            }
+            if file.is_toml
+                && let Some((last, earlier)) = self.settings[first..].split_last()
+                && earlier.iter().any(|setting| setting.flag == last.flag)
+            {
+                bail!("{origin}: `{}` is set twice, under two spellings", last.flag);
             }
         }
         Ok(())
@@ -196,6 +217,9 @@ impl Found<'_> {
     }
 
     fn unknown(&self, name: &str, origin: &str) -> String {
+        if ["admin-token", "admin_token"].contains(&name) {
+            return format!("{origin} is not read from a file; set {TOKEN_VARIABLE}");
+        }
         let hint = self.meant(name).map(|flag| format!("; did you mean `{flag}`?"));
         format!("{origin} is not a known setting{}", hint.unwrap_or_default())
     }

@@ -65,6 +65,19 @@ fn a_flag_beats_our_variable_which_beats_hollows_which_beats_the_file() {
 }
 
 #[test]
+fn a_path_in_the_file_may_start_from_home() {
+    let home = tempfile::tempdir().unwrap();
+    let file = home.path().join("c.toml");
+    fs::write(&file, "apply = ['~/fleet.yaml']").unwrap();
+    let fleet = "instances: [{name: a, addresses: [127.0.0.1], metadata: {plan: small}}]";
+    fs::write(home.path().join("fleet.yaml"), fleet).unwrap();
+    let server = Server::start_with(|command| {
+        _ = command.arg("--config").arg(&file).env("HOME", home.path())
+    });
+    assert_eq!(server.guest("127.0.0.1").get("/metadata").json(), json!({"plan": "small"}));
+}
+
+#[test]
 fn a_bad_setting_stops_the_start_and_says_where_it_is() {
     let directory = tempfile::tempdir().unwrap();
     let serve = || {
@@ -98,6 +111,8 @@ fn a_bad_setting_stops_the_start_and_says_where_it_is() {
         ),
         ("c.toml", "\nlisten = ", "c.toml:2: "),
         ("c.toml", "ticket-ttl = ['1h', '2h']", "expected one value"),
+        ("c.toml", "require-token = false\nrequire_token = true", "`require-token` is set twice"),
+        ("c.toml", "admin-token = 'hush'", "set FIRSTLIGHT_ADMIN_TOKEN"),
         ("c.yml", "crdb: {host: db}", "firstlight import hollow"),
     ] {
         fs::write(directory.path().join(name), text).unwrap();
