@@ -122,7 +122,8 @@ impl Edit {
         Ok(Content { id: id.into(), datatype, path, products })
     }
 
-    /// Stores a products file and lists it in an index.
+    /// Stores a products file and lists it in an index. Content that has not changed keeps its
+    /// dates, and so its signatures.
     pub fn put_content(
         &mut self,
         content: &mut Content,
@@ -131,13 +132,17 @@ impl Edit {
     ) -> Result<()> {
         let updated = format::updated(now);
         content.products.root.set("content_id", &*content.id);
-        content.products.root.set("updated", &*updated);
+        let is_changed = self.stored(&content.path)? != Some(content.products.to_json());
+        if is_changed {
+            content.products.root.set("updated", &*updated);
+        }
+        let dates_index = is_changed || self.index(index)?.root.text("updated").is_none();
         self.put(content.path.clone(), content.products.to_json());
         let change = |entry: &mut Node| {
             describe(entry, &content.path, &content.products);
             entry.set("datatype", content.datatype);
         };
-        self.list(index, &content.id, &change, Some(&updated))
+        self.list(index, &content.id, &change, dates_index.then_some(updated.as_str()))
     }
 
     /// Every metadata file that the indexes lead to, each before any index that lists it.

@@ -1,3 +1,5 @@
+use std::{thread, time::Duration};
+
 use firstlight_testkit::{
     Process,
     streams::{Workshop, sha256},
@@ -26,6 +28,21 @@ fn the_same_files_make_no_new_version_and_other_files_do() {
     let newest = shop.run("query data/catalog/images ftype=boot-kernel --max 1 -o %(sha256)s");
     assert_eq!(newest.trim(), sha256("newer"));
     shop.run("verify data/catalog");
+}
+
+#[test]
+fn a_repeated_publication_rewrites_no_file() {
+    let shop = shop();
+    shop.write("out/tools/released/juju-3.6.1-ubuntu-amd64.tgz", "agent");
+    let publish = || {
+        shop.run("add -d out --release noble --lxd-metadata meta --squashfs root");
+        shop.run("generate-agents -d out");
+        shop.snapshot("out")
+    };
+    let first = publish();
+    // Dates are in whole seconds.
+    thread::sleep(Duration::from_secs(1));
+    assert_eq!(publish(), first);
 }
 
 #[test]
