@@ -23,7 +23,7 @@ impl Location {
         let after_slash = || text.rfind('/').map_or(0, |slash| slash + 1);
         let (root, path) = text.split_at(text.rfind("streams/v1/").unwrap_or_else(after_slash));
         let root = if root.is_empty() { "." } else { root };
-        Ok((root.parse()?, Some(path.parse::<TreePath>().at(text)?)))
+        Ok((root.parse()?, Some(path.parse::<TreePath>().at(&without_credentials(text))?)))
     }
 
     /// The file or directory at `path` below this one.
@@ -47,13 +47,21 @@ impl Location {
     }
 }
 
+/// For text that may not parse as a URL, as when its password holds a `/` or a `#`.
+fn without_credentials(text: &str) -> String {
+    let parts =
+        text.split_once("://").and_then(|(scheme, rest)| Some((scheme, rest.rsplit_once('@')?.1)));
+    parts.map_or_else(|| text.to_owned(), |(scheme, rest)| format!("{scheme}://{rest}"))
+}
+
 impl FromStr for Location {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
         let text = text.trim();
-        let refused =
-            |why: &dyn fmt::Display| Error::Refused(format!("bad source {text:?}: {why}"));
+        let refused = |why: &dyn fmt::Display| {
+            Error::Refused(format!("bad source {:?}: {why}", without_credentials(text)))
+        };
         if !text.contains("://") {
             return std::path::absolute(text).map(Self::Directory).map_err(|error| refused(&error));
         }
@@ -109,6 +117,18 @@ mod tests {
             assert_eq!((&*location.to_string(), file.as_ref().map(TreePath::as_str)), (root, path));
         }
         assert!("ftp://h/a".parse::<Location>().is_err());
+    }
+
+    #[test]
+    fn a_refusal_shows_no_password() {
+        for text in [
+            "ftp://u:secret@h/a",
+            "http://u:secret#1@h/a",
+            "http://u:secret@h/a/streams/v1/../i.json",
+        ] {
+            let error = Location::split(text).unwrap_err().to_string();
+            assert!(error.contains("://h/a") && !error.contains("secret"), "{error}");
+        }
     }
 
     #[test]

@@ -53,7 +53,7 @@ pub struct Keys {
     /// With a keyring, every source must be signed.
     pub keyring: Option<Keyring>,
     pub pinned: PinnedKeys,
-    /// If false, no signature is checked at all.
+    /// If false, only a public source's signatures are checked.
     pub verify: bool,
 }
 
