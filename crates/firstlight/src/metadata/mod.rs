@@ -134,11 +134,14 @@ fn save(path: &Path, image: &[u8]) -> io::Result<()> {
         return File::options().write(true).open(path)?.write_all(image);
     }
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-    let mode = existing.map_or(Permissions::from_mode(0o644), |existing| existing.permissions());
+    let kept = existing.map(|existing| existing.permissions());
+    let mode = kept.clone().unwrap_or_else(|| Permissions::from_mode(0o644));
     let directory = path.parent().unwrap_or(&path);
     // Asked first, since tempfile's own error would name a file that the user has never heard of.
     fs::metadata(directory)?;
     let mut file = tempfile::Builder::new().permissions(mode).tempfile_in(directory)?;
+    // The umask has narrowed it, which is right only for a new file.
+    kept.map_or(Ok(()), |mode| file.as_file().set_permissions(mode))?;
     file.write_all(image)?;
     file.as_file().sync_all()?;
     file.persist(path).map(drop).map_err(|failure| failure.error)

@@ -74,7 +74,7 @@ fn an_old_image_survives_a_failure_and_its_mode_a_success() {
     let image = directory.path().join("out.iso");
     let old = vec![b'x'; 1 << 20];
     fs::write(&image, &old).unwrap();
-    fs::set_permissions(&image, Permissions::from_mode(0o600)).unwrap();
+    fs::set_permissions(&image, Permissions::from_mode(0o660)).unwrap();
     for (args, message) in [
         (&["out.iso"][..], "required arguments were not provided"),
         (&["out.iso", "a", "-data", "b"], "cannot be used with"),
@@ -90,7 +90,7 @@ fn an_old_image_survives_a_failure_and_its_mode_a_success() {
     run(&mut create(directory.path(), &["out.iso", "a"]));
     let metadata = fs::metadata(&image).unwrap();
     assert!(metadata.len() < 1 << 20);
-    assert_eq!(metadata.permissions().mode() & 0o777, 0o600);
+    assert_eq!(metadata.permissions().mode() & 0o777, 0o660);
 }
 
 #[test]
