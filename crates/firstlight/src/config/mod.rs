@@ -14,7 +14,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, bail};
-use clap::{Arg, ArgAction, ArgMatches, Command, Parser, ValueHint, parser::ValueSource};
+use clap::{Arg, ArgAction, ArgMatches, Command, Parser, parser::ValueSource};
 use firstlight_model::closest;
 
 use crate::{data_dir::TOKEN_VARIABLE, streams};
@@ -102,6 +102,11 @@ fn default_file() -> Option<PathBuf> {
     hollow::DEFAULT_FILES.iter().map(|name| home.join(name)).find(|path| path.exists())
 }
 
+fn takes_path(flag: &Arg) -> bool {
+    let names = flag.get_value_names().unwrap_or_default();
+    names.iter().any(|name| ["FILE", "DIR"].contains(&name.as_str()))
+}
+
 /// No shell has seen a file's paths, so `~/data` would make a directory named `~`.
 fn expand_home(path: &mut String) -> anyhow::Result<()> {
     if path == "~" || path.starts_with("~/") {
@@ -152,9 +157,7 @@ impl Found<'_> {
             if values == [""] && hollow::flag_for(&key) != Some("oidc-roles-claim") {
                 continue;
             }
-            if find_flag(self.serve, &key)
-                .is_some_and(|flag| flag.get_value_hint() == ValueHint::AnyPath)
-            {
+            if find_flag(self.serve, &key).is_some_and(takes_path) {
                 values.iter_mut().try_for_each(expand_home).with_context(|| origin.clone())?;
             }
             if !self.add_hollows(&key, values.clone(), &origin)
