@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use clap::Args;
 use firstlight_server::{CatalogConfig, Tls};
 use firstlight_simplestreams::{
@@ -46,10 +46,10 @@ pub struct CatalogFlags {
 impl CatalogFlags {
     /// Takes `--metadata-source` in.
     pub async fn config(&self, data_dir: &Path) -> anyhow::Result<CatalogConfig> {
-        let directory = std::path::absolute(catalog_of(Some(data_dir)))?;
-        let (keys, fetcher) = (self.read.keys()?, self.read.fetcher());
+        let config = self.searching(data_dir, None)?;
         if let Some(source) = given(&self.metadata_source) {
-            let imported = catalog::import(&source, &directory, &keys.trust(), &fetcher).await;
+            let CatalogConfig { directory, trust, search, .. } = &config;
+            let imported = catalog::import(&source, directory, trust, &search.fetcher).await;
             for (half, changes) in imported.context("cannot take in --metadata-source")? {
                 let (tree, copied) = (half.name(), changes.downloads.len());
                 tracing::info!(
@@ -67,14 +67,37 @@ impl CatalogFlags {
                 }
             }
         }
+        Ok(config)
+    }
+
+    /// Copies nothing. If `would_import`, `--metadata-source` is searched where it lies.
+    pub fn preview(&self, data_dir: &Path, would_import: bool) -> anyhow::Result<CatalogConfig> {
+        let Some(source) = given(&self.metadata_source).filter(|_| would_import) else {
+            return self.searching(data_dir, None);
+        };
+        let (has_tree, shown) = (!catalog::trees(&source).is_empty(), source.display());
+        ensure!(has_tree, "--metadata-source {shown} has no images/streams or tools/streams");
+        let mut config = self.searching(data_dir, Some(source))?;
+        // It goes before the catalog, whose copy of it may be out of date.
+        config.search.steps.swap(0, 1);
+        Ok(config)
+    }
+
+    fn searching(
+        &self,
+        data_dir: &Path,
+        metadata_source: Option<PathBuf>,
+    ) -> anyhow::Result<CatalogConfig> {
+        let directory = std::path::absolute(catalog_of(Some(data_dir)))?;
+        let keys = self.read.keys()?;
         let sources = Sources {
             catalog: Some(directory.clone()),
-            metadata_source: None,
+            metadata_source,
             urls: all_given(&self.image_metadata_url),
             keystone: keystone(given(&self.region).as_deref()),
             public: self.public.location(public::BOOT_IMAGES)?,
         };
-        let search = sources.search_path(Half::Images, &keys, fetcher)?;
+        let search = sources.search_path(Half::Images, &keys, self.read.fetcher())?;
         Ok(CatalogConfig { directory, search, trust: keys.trust(), refresh: self.image_refresh })
     }
 }

@@ -71,6 +71,11 @@ impl LocalFiles {
         self.open_allowed(path).map(drop)
     }
 
+    /// As [`Self::check`], for a file that must have this hash.
+    pub async fn verify(&self, path: &Path, sha256: &[u8; 32]) -> Result<(), FileError> {
+        self.open(path, Some(sha256)).await.map(drop)
+    }
+
     pub(crate) async fn open(
         &self,
         path: &Path,

@@ -12,8 +12,8 @@ use std::{
 use firstlight_model::ImageQuery;
 use firstlight_netboot::{Arch, BootFile, Source};
 use firstlight_simplestreams::{
-    Filter, Location, Origin, SearchPath, Step,
-    boot::{BootImage, BootLookup, INITRD, KERNEL},
+    Error, Location,
+    boot::{BootImage, INITRD, KERNEL},
     stream_arch,
 };
 use quick_cache::sync::Cache;
@@ -141,19 +141,11 @@ struct Failure {
 }
 
 async fn find(config: &CatalogConfig, query: ImageQuery, arch: String) -> Result<Image, Failure> {
-    let mut path: SearchPath = config.search.clone();
-    if let Some(source) = &query.source {
-        let location = source.parse::<Location>();
-        let location =
-            location.map_err(|error| Failure { reason: error.to_string(), is_outage: false })?;
-        let (name, trust) = ("its source".into(), config.trust.clone());
-        path.steps = vec![Step { name, origin: Origin::Given(location), trust }];
-    }
-    let filters = query.fields.iter().map(|(key, value)| Filter::equals(key, value)).collect();
-    let found = path.find(&BootLookup { release: query.release, arch, filters }).await;
-    let found = found.map_err(|failure| Failure {
-        reason: format!("{failure:#}"),
-        is_outage: failure.is_outage,
+    let found = config.find_image(&query, &arch).await.map_err(|error| match error {
+        Error::Search(failure) => {
+            Failure { reason: format!("{failure:#}"), is_outage: failure.is_outage }
+        }
+        other => Failure { reason: other.to_string(), is_outage: false },
     })?;
     found.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     Ok(Image::new(found.answer))

@@ -1,5 +1,6 @@
 //! `firstlight doctor`: checks what `serve` needs, with the same settings, and changes nothing.
 
+mod images;
 mod profiles;
 mod report;
 mod storage;
@@ -18,11 +19,17 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     let manifest = report.check("settings", settings(&flags, &leftovers), |_| "are valid".into());
     let is_running = storage::check_directory(&mut report, &flags);
     check_ports(&mut report, &flags, is_running);
+    // A running server has already taken its --metadata-source in.
+    let catalog = flags.catalog.preview(&flags.storage.directory(), !is_running);
+    let catalog = catalog.inspect_err(|error| {
+        report.fault("catalog", format!("{error:#}; correct that setting, or leave it out"));
+    });
     if flags.lookup.db_enabled {
         check_loaders(&mut report, &flags);
         let stored = storage::check_database(&mut report, &flags, is_running).await;
         let declared = manifest.as_ref().map(|manifest| manifest.batch.profiles());
-        profiles::check(&mut report, &flags, stored, declared.unwrap_or_default()).await;
+        profiles::check(&mut report, &flags, catalog.ok(), stored, declared.unwrap_or_default())
+            .await;
     }
     report.print()
 }

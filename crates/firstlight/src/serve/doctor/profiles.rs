@@ -2,25 +2,37 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use anyhow::anyhow;
-use firstlight_model::{Profile, cmdline::CmdlineTemplate};
+use firstlight_model::{ByteSize, ImageQuery, Profile, cmdline::CmdlineTemplate};
 use firstlight_netboot::{FileError, LocalFiles, Source, Upstream};
+use firstlight_server::CatalogConfig;
+use firstlight_simplestreams::{Location, boot::BootFile};
 use tokio::sync::Semaphore;
 
-use super::{Flags, Report};
+use super::{Flags, Report, images};
 
+const AREA: &str = "profiles";
 const MAX_CONCURRENT_PROFILES: usize = 16;
+
+struct Checker {
+    files: LocalFiles,
+    upstream: Upstream,
+    /// `None` if its flags are at fault.
+    catalog: Option<CatalogConfig>,
+    cache_size: ByteSize,
+    turns: Semaphore,
+}
 
 /// `stored` is `None` if the database could not be read. What `--apply` declares replaces it.
 pub async fn check(
     report: &mut Report,
     flags: &Flags,
+    catalog: Option<CatalogConfig>,
     stored: Option<Vec<Profile>>,
     declared: &[Profile],
 ) {
     let files = match flags.netboot.local_files() {
         Ok(files) => files,
-        Err(error) => return report.fault("profiles", format!("{error:#}")),
+        Err(error) => return report.fault(AREA, format!("{error:#}")),
     };
     let all = stored.iter().flatten().chain(declared);
     let profiles: BTreeMap<&str, &Profile> = all.map(|it| (it.name.as_str(), it)).collect();
@@ -28,49 +40,101 @@ pub async fn check(
         && !profiles.contains_key(name.as_str())
     {
         let cure = "apply a manifest that has it, or name another";
-        report.fault("profiles", format!("there is no --default-profile {name}; {cure}"));
+        report.fault(AREA, format!("there is no --default-profile {name}; {cure}"));
     }
-    let shared = Arc::new((files, Upstream::default(), Semaphore::new(MAX_CONCURRENT_PROFILES)));
-    let start = |profile: Profile| {
-        let shared = Arc::clone(&shared);
-        tokio::spawn(async move {
-            let (files, upstream, turns) = &*shared;
-            let _turn = turns.acquire().await;
-            faults(&profile, files, upstream).await
-        })
-    };
-    let checks: Vec<_> = profiles.values().map(|it| (*it, start(Profile::clone(it)))).collect();
-    for (Profile { name, image, .. }, check) in checks {
-        let faults = check.await.unwrap_or_else(|error| vec![error.into()]);
-        match (faults.is_empty(), image) {
-            (true, None) => report.ok("profiles", format!("{name}: every file can be served")),
-            (true, Some(_)) => report.warn(
-                "profiles",
-                format!("{name}: its image was not looked up; `firstlight explain` does that"),
-            ),
-            _ => faults.iter().for_each(|why| report.fault("profiles", format!("{name}: {why:#}"))),
+    let checker = Arc::new(Checker {
+        files: files.with_catalogs(catalog.iter().flat_map(CatalogConfig::directories).collect()),
+        upstream: Upstream::default(),
+        catalog,
+        cache_size: flags.netboot.shared.file_cache_size,
+        turns: Semaphore::new(MAX_CONCURRENT_PROFILES),
+    });
+    let start = |profile: &Profile| tokio::spawn(Arc::clone(&checker).check(profile.clone()));
+    let checks: Vec<_> = profiles.into_iter().map(|(name, it)| (name, start(it))).collect();
+    for (name, check) in checks {
+        match check.await {
+            Ok(findings) => report.append(findings),
+            Err(error) => report.fault(AREA, format!("{name}: {error}")),
         }
     }
 }
 
-async fn faults(profile: &Profile, files: &LocalFiles, upstream: &Upstream) -> Vec<anyhow::Error> {
-    let mut faults = Vec::from_iter(CmdlineTemplate::check(&profile.cmdline).err().map(Into::into));
-    for location in profile.kernel.iter().chain(&profile.initrd) {
-        let checked = match Source::parse(location) {
-            Ok(Source::Path(path)) => files.check(&files.locate(&path)).map_err(with_cure),
-            Ok(Source::Url(url)) => upstream.check(&url).await.map_err(with_cure),
-            Err(error) => Err(error.into()),
+impl Checker {
+    async fn check(self: Arc<Self>, profile: Profile) -> Report {
+        let _turn = self.turns.acquire().await;
+        let (mut report, name) = (Report::default(), &profile.name);
+        if let Err(error) = CmdlineTemplate::check(&profile.cmdline) {
+            report.fault(AREA, format!("{name}: {error}"));
+        }
+        for location in profile.kernel.iter().chain(&profile.initrd) {
+            if let Err(fault) = self.named_file(location).await {
+                report.fault(AREA, format!("{name}: {fault}"));
+            }
+        }
+        let files = match &profile.image {
+            Some(query) => self.image(&mut report, name, query).await,
+            None => Some("every file".to_owned()),
         };
-        faults.extend(checked.err());
+        if let Some(files) = files.filter(|_| !report.has_faults()) {
+            report.ok(AREA, format!("{name}: {files} can be served"));
+        }
+        report
     }
-    faults
+
+    /// Says which files it checked, if it found the image.
+    async fn image(&self, report: &mut Report, name: &str, query: &ImageQuery) -> Option<String> {
+        let Some(catalog) = &self.catalog else {
+            let text = "its image was not looked up; mend the catalog's fault, and run this again";
+            report.warn(AREA, format!("{name}: {text}"));
+            return None;
+        };
+        let found = images::find(catalog, query).await;
+        let found = found.inspect_err(|why| report.fault(AREA, format!("{name}: {why}"))).ok()?;
+        found.warnings.iter().for_each(|warning| report.warn(AREA, format!("{name}: {warning}")));
+        for file in found.image.files.values() {
+            if let Err(fault) = self.image_file(file).await {
+                report.fault(AREA, format!("{name}: {fault}"));
+            }
+        }
+        Some(format!("every file of {found}"))
+    }
+
+    async fn named_file(&self, location: &str) -> Result<(), String> {
+        let (checked, cure) = match Source::parse(location).map_err(|error| error.to_string())? {
+            Source::Path(path) => (
+                self.files.check(&self.files.locate(&path)),
+                "put a readable file there, or correct the profile",
+            ),
+            Source::Url(url) => {
+                (self.upstream.check(&url).await, "correct the URL, or let this host reach it")
+            }
+        };
+        checked.map_err(|error| with_cure(&error, cure))
+    }
+
+    async fn image_file(&self, file: &BootFile) -> Result<(), String> {
+        let (checked, cure) = match &file.location {
+            Location::Directory(path) => (
+                self.files.verify(path, &file.sha256).await,
+                "restore the file, or publish a newer version",
+            ),
+            Location::Web(url) if file.size.is_some_and(|size| size > self.cache_size.0 as u64) => {
+                let (file, limit) = (Source::Url(url.clone()), self.cache_size);
+                return Err(format!("{file} does not fit in {limit}; raise --file-cache-size"));
+            }
+            Location::Web(url) => {
+                (self.upstream.check(url).await, "repair that source, or let this host reach it")
+            }
+        };
+        checked.map_err(|error| with_cure(&error, cure))
+    }
 }
 
-fn with_cure(error: FileError) -> anyhow::Error {
-    let cure = match error {
-        FileError::Outside(_) => "move it under one, or add --file-root for its directory",
-        FileError::Unreadable(..) => "put a readable file there, or correct the profile",
-        _ => "correct the URL, or let this host reach it",
-    };
-    anyhow!("{error}; {cure}")
+fn with_cure(error: &FileError, cure: &str) -> String {
+    match error {
+        FileError::Outside(_) => {
+            format!("{error}; move it under one, or add --file-root for its directory")
+        }
+        _ => format!("{error}; {cure}"),
+    }
 }

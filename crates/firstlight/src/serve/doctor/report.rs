@@ -42,6 +42,15 @@ impl Report {
         result.ok()
     }
 
+    pub fn has_faults(&self) -> bool {
+        self.faults > 0
+    }
+
+    pub fn append(&mut self, other: Self) {
+        self.lines.extend(other.lines);
+        self.faults += other.faults;
+    }
+
     /// Fails if there was a fault.
     pub fn print(self) -> anyhow::Result<()> {
         let printed = self.lines.iter().try_for_each(print_line);
