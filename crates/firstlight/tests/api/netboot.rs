@@ -3,7 +3,7 @@
 use std::fs;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use firstlight_testkit::{Client, Reply, Server, eventually, firstlight, run};
+use firstlight_testkit::{Client, Reply, Server, eventually, firstlight, run, streams::Workshop};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -225,4 +225,23 @@ fn explain_gives_the_real_decision_and_the_timeline_its_steps() {
     assert!(!explain("web").text().contains("secret"));
     fs::remove_file(fleet.root.path().join("vmlinuz")).unwrap();
     explain("web").says("No answer: profile install: cannot read");
+}
+
+#[test]
+fn with_no_firmware_to_ask_an_image_is_taken_for_amd64_and_explain_says_so() {
+    let shop = Workshop::default();
+    shop.tree("src", &["noble/1/boot-kernel", "noble/1/boot-initrd"]);
+    let fleet = fleet(&["--image-metadata-url", shop.path("src").to_str().unwrap()]);
+    for (image, status, is_assumed) in [
+        (json!({"release": "noble"}), 200, true),
+        (json!({"release": "jammy"}), 404, true),
+        (json!({"release": "noble", "arch": "amd64"}), 200, false),
+        (json!({"release": "noble", "arch": "arm64"}), 404, false),
+    ] {
+        fleet.server.apply(json!({"profiles": [{"name": "install", "image": image}]}));
+        let admin = fleet.server.admin();
+        admin.get(&format!("/pixiecore/v1/boot/{WEB_MAC}")).is(status);
+        let text = admin.get("/admin/v1/explain/web").text();
+        assert_eq!(text.contains("so this assumes amd64"), is_assumed, "{text}");
+    }
 }

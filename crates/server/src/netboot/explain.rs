@@ -1,26 +1,35 @@
 //! Says in words what a machine's firmware would get, by making the decision and issuing nothing.
 
 use firstlight_model::Mac;
-use firstlight_netboot::{Refusal, Source};
+use firstlight_netboot::Source;
 
 use super::{Boots, inventory::Choice};
 use crate::App;
+
+/// Only firmware tells a machine's architecture, and none is asking.
+const ASSUMED_ARCH: &str =
+    " Its `image` has no `arch`, so this assumes amd64; arm64 firmware asks for an arm64 image.";
 
 impl App {
     pub(crate) async fn explain_netboot(&self, mac: Mac) -> String {
         let Some(Boots { inventory, has_dhcp, .. }) = self.boots.get() else {
             return "Nothing, since this server keeps no records.".to_owned();
         };
-        let decision = async {
-            let choice = inventory.choose(mac).await?;
-            inventory.rehearse(&choice, None).await?;
-            Ok::<_, Refusal>(describe(&choice))
+        let choice = match inventory.choose(mac).await {
+            Ok(choice) => choice,
+            Err(reason) => return format!("No answer: {reason}."),
         };
-        match decision.await {
-            Ok(boot) if *has_dhcp => boot,
-            Ok(boot) => boot + " This server has no --netboot, so another must send it here.",
+        let mut text = match inventory.rehearse(&choice, None).await {
+            Ok(()) if *has_dhcp => describe(&choice),
+            Ok(()) => {
+                describe(&choice) + " This server has no --netboot, so another must send it here."
+            }
             Err(reason) => format!("No answer: {reason}."),
+        };
+        if choice.stored.profile.image.as_ref().is_some_and(|image| image.arch.is_none()) {
+            text.push_str(ASSUMED_ARCH);
         }
+        text
     }
 }
 
