@@ -163,13 +163,16 @@ fn one_run_names_every_fault_with_its_cure() {
         .unwrap();
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let mut command = doctor(data.path(), &taken.local_addr().unwrap().to_string());
-    let output = failure(command.arg("--config").arg(config));
+    let output = failure(
+        command.arg("--config").arg(config).args(["--tls-cert=/no/cert", "--tls-key=/no/key"]),
+    );
     for text in [
         "/no/fleet.yaml",
         "stop what listens there, or change --listen",
         "the name nosuch0",
         "cannot read --ipxe-bios /no/such",
         "restore a backup",
+        "cannot use --tls-cert and --tls-key",
     ] {
         assert_finds(&output, "FAULT", text);
     }

@@ -5,8 +5,6 @@ mod profiles;
 mod report;
 mod storage;
 
-use std::net::SocketAddr;
-
 use firstlight_manifest::Manifest;
 use firstlight_netboot::{Firmware, Listeners};
 
@@ -44,6 +42,10 @@ fn settings(flags: &Flags, leftovers: &Leftovers) -> anyhow::Result<Manifest> {
 
 /// Opens each port and closes it again, which also tries the privileges that it takes.
 fn check_ports(report: &mut Report, flags: &Flags, is_running: bool) {
+    let https = flags.tls.config(flags.listen).unwrap_or_else(|error| {
+        report.fault("https", format!("{error:#}; name a PEM certificate and its key, or neither"));
+        None
+    });
     let mut note = |what: String, opened: anyhow::Result<()>| match (opened, is_running) {
         (Ok(()), false) => report.ok("ports", format!("{what} can be opened")),
         (Err(error), false) => report.fault("ports", format!("{error:#}")),
@@ -53,8 +55,11 @@ fn check_ports(report: &mut Report, flags: &Flags, is_running: bool) {
             format!("the running server does not hold {what}; restart it with these settings"),
         ),
     };
-    let tcp: [(Option<SocketAddr>, &str); 2] =
-        [(Some(flags.listen), "--listen"), (flags.admin_listen, "--admin-listen")];
+    let tcp = [
+        (Some(flags.listen), "--listen"),
+        (flags.admin_listen, "--admin-listen"),
+        (https.map(|(address, _)| address), "--tls-listen"),
+    ];
     for (address, flag) in tcp.into_iter().filter_map(|(address, flag)| Some((address?, flag))) {
         note(format!("{flag} {address}"), bind(address, flag).map(drop));
     }
