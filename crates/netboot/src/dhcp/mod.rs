@@ -180,7 +180,11 @@ impl Exchange {
         sent.map_err(|error| Refusal::new(format!("cannot send the reply to {to}: {error}")))
     }
 
+    /// The machine's address, if it has one yet. A relayed request comes from the relay's.
     fn caller(&self) -> Option<IpAddr> {
+        if self.stage == Stage::Dhcp && self.request.relay.is_some() {
+            return self.request.address.map(IpAddr::from);
+        }
         let peer = *self.arrival.peer.ip();
         (!peer.is_unspecified()).then_some(peer.into())
     }

@@ -4,7 +4,7 @@ use std::fs;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use firstlight_testkit::{
-    Guest, Mock, Process, Server, binary, firstlight,
+    Guest, Mock, Process, Server, binary, eventually, firstlight,
     qemu::{CONSOLE_ARGS, Linux},
     run, sh,
 };
@@ -60,6 +60,21 @@ fn a_proxy_offers_only_what_the_inventory_can_boot() {
         let mut hidden = firstlight();
         hidden.args("serve --data-dir /run/data --listen 127.0.0.1:0 --netboot br0".split(' '));
         Process::start(&mut hidden).wait_for("machines on br0 cannot reach --listen 127.0.0.1");
+    });
+}
+
+#[test]
+fn a_machine_behind_a_relay_is_not_listed_at_the_relays_address() {
+    lab(|| {
+        let (server, relay) = (serve(""), socket("10.9.0.2:67"));
+        let relayed = |machine| Packet::new(DISCOVER, machine).arch(0).address(GIADDR, "10.8.0.1");
+        relayed(1).send(&relay, "10.9.0.1:67");
+        relayed(2).address(CIADDR, "10.8.0.7").send(&relay, "10.9.0.1:67");
+        let listed = eventually("both machines", || {
+            let listed = run(&mut server.cli(&["unknown"]));
+            (listed.contains(&mac(1)) && listed.contains(&mac(2))).then_some(listed)
+        });
+        assert!(listed.contains("10.8.0.7") && !listed.contains("10.9.0.2"), "{listed}");
     });
 }
 
