@@ -1,6 +1,10 @@
 //! Boot scripts from the inventory, as a machine gets them when its own DHCP server chains to us.
 
-use std::fs;
+use std::{
+    fs,
+    io::{BufRead, BufReader, Write},
+    net::{TcpListener, TcpStream},
+};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use firstlight_testkit::{Client, Reply, Server, eventually, firstlight, run, streams::Workshop};
@@ -244,4 +248,21 @@ fn with_no_firmware_to_ask_an_image_is_taken_for_amd64_and_explain_says_so() {
         let text = admin.get("/admin/v1/explain/web").text();
         assert_eq!(text.contains("so this assumes amd64"), is_assumed, "{text}");
     }
+}
+
+#[test]
+fn a_download_that_breaks_before_its_first_byte_is_logged() {
+    let (fleet, mirror) = (fleet(&[]), TcpListener::bind("127.0.0.1:0").unwrap());
+    let kernel = format!("http://{}/k", mirror.local_addr().unwrap());
+    fleet.server.apply(json!({"profiles": [{"name": "install", "kernel": kernel}]}));
+    let path = fleet.path_after(&fleet.script(WEB_MAC, WEB).text(), "--name kernel ");
+    let mut machine = TcpStream::connect(&fleet.server.url["http://".len()..]).unwrap();
+    write!(machine, "GET {path} HTTP/1.1\r\nHost: server\r\n\r\n").unwrap();
+
+    let (mut download, _) = mirror.accept().unwrap();
+    assert!(BufReader::new(&download).lines().any(|line| line.unwrap().is_empty()));
+    download.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n").unwrap();
+    fleet.server.process.wait_for(&format!("sending {kernel}"));
+    drop(download);
+    fleet.server.process.wait_for(&format!("cannot fetch {kernel}"));
 }

@@ -52,12 +52,14 @@ enum Answer {
 impl Download {
     pub async fn run(self, flight: Flight<String, Outcome>) {
         let (progress, arrived) = watch::channel(0);
+        let mut is_streamed = false;
         let outcome = match self.ask().await {
             Ok(Answer::Current(content)) => Ok(Fetched::Cached(content)),
             Ok(Answer::New(response)) => {
                 let stream = |file, length| {
                     let content = Content { file, length, arrived: Some(arrived) };
                     flight.publish(Ok(Fetched::Cached(content)));
+                    is_streamed = true;
                 };
                 self.store(response, stream, &progress).await
             }
@@ -68,7 +70,7 @@ impl Download {
         match outcome {
             Ok(Fetched::Cached(content)) => _ = progress.send(content.length),
             // Those who are already being sent the file see only that it stops.
-            Err(error) if *progress.borrow() > 0 => tracing::warn!("{error}"),
+            Err(error) if is_streamed => tracing::warn!("{error}"),
             _ => {}
         }
     }
@@ -197,8 +199,9 @@ impl Download {
 fn free_space(file: &File) -> u128 {
     // A file system that keeps no count reports no blocks at all.
     let disk = fstatvfs(file).ok().filter(|disk| disk.blocks() > 0);
+    // Blocks are counted in fragments. The "block size" is only the best size for a write.
     disk.map_or(u128::MAX, |disk| {
-        u128::from(disk.blocks_available()) * u128::from(disk.block_size())
+        u128::from(disk.blocks_available()) * u128::from(disk.fragment_size())
     })
 }
 
