@@ -132,6 +132,21 @@ fn images_are_looked_up_and_their_files_checked() {
 }
 
 #[test]
+fn a_cmdline_must_not_need_a_file_that_its_image_lacks() {
+    let shop = Workshop::default();
+    publish(&shop, "data/catalog/images", 1, &["noble"]);
+    let cmdline = "k={{ image.boot_kernel_url }} r={{image.squashfs_url}} v={{ image.version }} \
+        s={{ image.squashfs_sha256 }} a={{ image.disk_url | default(image.boot_initrd_url) }} \
+        {% if image.iso_url %}{{ image.iso_url }}{% endif %}";
+    let profile = json!({"name": "live", "image": {"release": "noble"}, "cmdline": cmdline});
+    shop.write("fleet.json", json!({"profiles": [profile]}).to_string());
+    let mut command = doctor(&shop.path("data"), "127.0.0.1:0");
+    let output = failure(command.arg("--apply").arg(shop.path("fleet.json")));
+    assert_finds(&output, "FAULT", "live: noble version 1 (amd64) has no squashfs for its cmdline");
+    assert!(output.ends_with("found 1 fault\n"), "{output}");
+}
+
+#[test]
 fn a_metadata_source_is_checked_where_it_lies_with_its_signature() {
     let shop = Workshop::default();
     publish(&shop, "data/catalog/images", 1, &["noble"]);

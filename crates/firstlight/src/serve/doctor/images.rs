@@ -1,6 +1,6 @@
 //! Finds a profile's image as the server would, with no machine to name an architecture.
 
-use std::fmt;
+use std::{collections::BTreeSet, fmt};
 
 use firstlight_model::ImageQuery;
 use firstlight_server::CatalogConfig;
@@ -11,6 +11,22 @@ pub struct Match {
     arch: String,
     /// Each ends with its cure.
     pub warnings: Vec<String>,
+}
+
+impl Match {
+    /// The file types that `cmdline` uses as plain `{{ image.TYPE_url }}`, and the image lacks.
+    pub fn lacks<'a>(&self, cmdline: &'a str) -> BTreeSet<&'a str> {
+        // From the first block or comment on, a use may never be reached.
+        let certain = ["{%", "{#"].iter().filter_map(|start| cmdline.find(start)).min();
+        let actions = cmdline[..certain.unwrap_or(cmdline.len())].split("{{").skip(1);
+        let names = actions.filter_map(|it| it.split_once("}}")?.0.trim().strip_prefix("image."));
+        let as_name = |ftype: &str| ftype.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+        names
+            .filter_map(|name| name.strip_suffix("_url").or(name.strip_suffix("_sha256")))
+            .filter(|used| as_name(used) == *used)
+            .filter(|used| self.image.files.keys().all(|ftype| as_name(ftype) != *used))
+            .collect()
+    }
 }
 
 impl fmt::Display for Match {

@@ -72,7 +72,7 @@ impl Checker {
             }
         }
         let files = match &profile.image {
-            Some(query) => self.image(&mut report, name, query).await,
+            Some(query) => self.image(&mut report, &profile, query).await,
             None => Some("every file".to_owned()),
         };
         if let Some(files) = files.filter(|_| !report.has_faults()) {
@@ -82,7 +82,13 @@ impl Checker {
     }
 
     /// Says which files it checked, if it found the image.
-    async fn image(&self, report: &mut Report, name: &str, query: &ImageQuery) -> Option<String> {
+    async fn image(
+        &self,
+        report: &mut Report,
+        profile: &Profile,
+        query: &ImageQuery,
+    ) -> Option<String> {
+        let name = &profile.name;
         let Some(catalog) = &self.catalog else {
             let text = "its image was not looked up; mend the catalog's fault, and run this again";
             report.warn(AREA, format!("{name}: {text}"));
@@ -91,6 +97,10 @@ impl Checker {
         let found = images::find(catalog, query).await;
         let found = found.inspect_err(|why| report.fault(AREA, format!("{name}: {why}"))).ok()?;
         found.warnings.iter().for_each(|warning| report.warn(AREA, format!("{name}: {warning}")));
+        for ftype in found.lacks(&profile.cmdline) {
+            let cure = "publish a version that has one, or correct the cmdline";
+            report.fault(AREA, format!("{name}: {found} has no {ftype} for its cmdline; {cure}"));
+        }
         for file in found.image.files.values() {
             if let Err(fault) = self.image_file(file).await {
                 report.fault(AREA, format!("{name}: {fault}"));
