@@ -78,7 +78,12 @@ impl Client {
     pub fn request(&self, method: Method, segments: &[&str]) -> RequestBuilder {
         let mut url = self.server.clone();
         if let Ok(mut path) = url.path_segments_mut() {
-            path.pop_if_empty().extend(["admin", "v1"]).extend(segments);
+            // A URL cannot hold these as segments. In quotes, they are names that nothing has.
+            let kept = segments.iter().map(|segment| match *segment {
+                "" | "." | ".." => format!("{segment:?}"),
+                name => name.to_owned(),
+            });
+            path.pop_if_empty().extend(["admin", "v1"]).extend(kept);
         }
         self.http.request(method, url).bearer_auth(&self.token)
     }

@@ -1,6 +1,6 @@
 //! What the server is told at start. The flags of `firstlight serve` describe each value.
 
-use std::time::Duration;
+use std::{net::SocketAddr, time::Duration};
 
 use firstlight_dialects::Settings;
 use firstlight_model::{Address, ByteSize, Limits};
@@ -23,8 +23,8 @@ pub struct Guests {
     pub require_token: bool,
     pub token_hop_limit: Option<u8>,
     pub ticket_ttl: Duration,
-    /// The port of the guest listener, for URLs when there is no `public_url`.
-    pub port: u16,
+    /// The guest listener's, for URLs when there is no `public_url`.
+    pub address: SocketAddr,
     pub public_url: Option<Url>,
     pub view_cache_size: ByteSize,
 }

@@ -1,26 +1,22 @@
-//! The flags by which `firstlight serve` fills its catalog, finds images, and speaks HTTPS.
+//! The flags by which `firstlight serve` fills its catalog and finds images.
 
 use std::{
-    net::SocketAddr,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use clap::Args;
-use firstlight_server::{CatalogConfig, Tls};
+use firstlight_server::CatalogConfig;
 use firstlight_simplestreams::{
     Location,
     catalog::{self, Half, Sources, public},
 };
 
-use super::flags::listen_address;
 use crate::{
     config::values::{OrBlank, all_given, duration, given},
     streams::flags::{PublicFlags, ReadFlags, catalog_of, keystone},
 };
-
-const TLS_PORT: u16 = 8443;
 
 #[derive(Args)]
 #[command(next_help_heading = "Image catalog")]
@@ -99,33 +95,5 @@ impl CatalogFlags {
         };
         let search = sources.search_path(Half::Images, &keys, self.read.fetcher())?;
         Ok(CatalogConfig { directory, search, trust: keys.trust(), refresh: self.image_refresh })
-    }
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "HTTPS")]
-pub struct TlsFlags {
-    /// Also serve HTTPS, with this PEM certificate and its chain. A renewed one is picked up
-    #[arg(long, value_name = "FILE")]
-    tls_cert: Option<OrBlank<PathBuf>>,
-    /// The certificate's private key
-    #[arg(long, value_name = "FILE")]
-    tls_key: Option<OrBlank<PathBuf>>,
-    /// The address for HTTPS [default: that of --listen, with port 8443]
-    #[arg(long, value_name = "ADDR", value_parser = listen_address)]
-    tls_listen: Option<SocketAddr>,
-}
-
-impl TlsFlags {
-    pub fn config(&self, listen: SocketAddr) -> anyhow::Result<Option<(SocketAddr, Tls)>> {
-        match (given(&self.tls_cert), given(&self.tls_key), self.tls_listen) {
-            (Some(certificate), Some(key), address) => {
-                let tls =
-                    Tls::load(&certificate, &key).context("cannot use --tls-cert and --tls-key")?;
-                Ok(Some((address.unwrap_or(SocketAddr::new(listen.ip(), TLS_PORT)), tls)))
-            }
-            (None, None, None) => Ok(None),
-            _ => bail!("HTTPS needs both --tls-cert and --tls-key"),
-        }
     }
 }

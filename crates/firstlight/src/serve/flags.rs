@@ -53,7 +53,7 @@ pub struct Flags {
     #[command(flatten)]
     pub catalog: super::catalog::CatalogFlags,
     #[command(flatten)]
-    pub tls: super::catalog::TlsFlags,
+    pub tls: super::tls::TlsFlags,
     #[command(flatten)]
     pub oidc: OidcFlags,
     #[command(flatten)]
@@ -152,7 +152,7 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
 }
 
 impl GuestFlags {
-    pub fn config(&self, port: u16, view_cache_size: ByteSize) -> Guests {
+    pub fn config(&self, address: SocketAddr, view_cache_size: ByteSize) -> Guests {
         let templates = [
             ("api_url", &self.api_url),
             ("phone_home_url", &self.phone_home_url),
@@ -171,7 +171,7 @@ impl GuestFlags {
             require_token: self.require_token,
             token_hop_limit: self.token_hop_limit,
             ticket_ttl: self.ticket_ttl,
-            port,
+            address,
             public_url: self.public_url.clone().map(|url| url.0),
             view_cache_size,
         }

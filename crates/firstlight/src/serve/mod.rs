@@ -6,6 +6,7 @@ mod flags;
 mod hollow_flags;
 mod netboot;
 mod taps;
+mod tls;
 
 use std::{io::ErrorKind, net::SocketAddr};
 
@@ -44,7 +45,7 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
         admin_token,
         oidc,
         upstream,
-        guests: flags.guests.config(guests.address().port(), view_cache_size),
+        guests: flags.guests.config(guests.address(), view_cache_size),
         catalog,
         limits,
         http: flags.limits.http(crate::open_files::for_connections()),

@@ -105,3 +105,12 @@ fn a_command_that_cannot_get_in_names_the_remedy() {
             .contains("is it running")
     );
 }
+
+#[test]
+fn a_name_of_dots_is_not_found() {
+    let server = Server::start(&[]);
+    for name in ["", ".", ".."] {
+        let output = failure(&mut server.cli(&["get", "instances", name]));
+        assert!(output.contains("no instance"), "{output}");
+    }
+}

@@ -121,3 +121,10 @@ fn an_expired_altered_or_foreign_ticket_gets_no_data() {
     every_route_answers(&holder(&server, &ours), 404);
     assert!(!(server.process.output() + &server.admin().get("/metrics").text()).contains(&ours));
 }
+
+#[test]
+fn a_ticket_names_the_guests_listener_and_not_the_admins() {
+    let server = Server::start(&["--listen=127.0.3.3:0", "--admin-listen=127.0.0.1:0"]);
+    server.apply(json!({"instances": [{"name": "a"}]}));
+    Client::new(&ticket(&server, "a"), None).get("/metadata").is(200);
+}

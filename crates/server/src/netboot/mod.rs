@@ -96,14 +96,14 @@ impl Guests {
         }
     }
 
-    /// Likewise for a caller that may have come to another port, such as the admin listener's.
+    /// Likewise for a caller that may have come to another listener, such as the admins'.
     pub(crate) fn base_url_for_admin(&self, headers: &HeaderMap) -> String {
+        if !self.address.ip().is_unspecified() {
+            return self.base_url(&self.address.to_string());
+        }
         let host = host(headers);
-        self.base_url(&format!(
-            "{}:{}",
-            host.as_ref().map_or("localhost", Authority::host),
-            self.port
-        ))
+        let host = host.as_ref().map_or("localhost", Authority::host);
+        self.base_url(&format!("{host}:{}", self.address.port()))
     }
 }
 
