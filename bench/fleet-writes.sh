@@ -1,9 +1,7 @@
 # shellcheck shell=bash
-# Durable writes of 4 KB from 64 clients, against bare SQLite with a commit for each write, and
-# guests' reads meanwhile. The ratio depends on the disk, so set TMPDIR to the one that you will use.
+# Durable writes from 64 clients, against bare SQLite with a commit for each write, and guests'
+# reads meanwhile. The ratio depends on the disk, so set TMPDIR to the one that you will use.
 source bench/lib.sh
-
-DOCUMENT=$(fleet_document)
 
 # writes CLIENTS
 writes() {
@@ -11,8 +9,9 @@ writes() {
     -- 8000 "$(<"$FIRSTLIGHT_DATA_DIR/admin.token")" "$DOCUMENT"
 }
 
+# commit_each same-rows|least
 commit_each() {
-  taskset -c $SERVER_CORE "$BIN/examples/commit_each" "$WORK/peer.db" "$RUN_SECONDS" "$DOCUMENT"
+  taskset -c $SERVER_CORE "$BIN/examples/commit_each" "$1" "$WORK/peer-$1.db" "$RUN_SECONDS" "$DOCUMENT"
 }
 
 reads_during_writes() {
@@ -22,14 +21,19 @@ reads_during_writes() {
 }
 
 for engine in ${ENGINES:-sqlite postgres}; do
-  use_engine "$engine"
-  start_firstlight --database "$FIRSTLIGHT_DATABASE"
-  make_fleet 1000
-  compare "$engine: writes/s, against bare SQLite" "writes 64" commit_each
-  compare "$engine: writes/s, against our own from one client" "writes 64" "writes 1"
-  compare_load "$engine: reads during writes, against reads alone" \
-    reads_during_writes "spread_load 8000 /metadata"
-  echo "  writes/s meanwhile: $(median <"$WORK/write-rates")"
-  stop_firstlight
-  rm "$WORK/write-rates" "$WORK"/peer.db*
+  for DOCUMENT in '{"hostname":"web-1","plan":"small"}' "$(fleet_document)"; do
+    label="$engine, ${#DOCUMENT} bytes"
+    use_engine "$engine"
+    start_firstlight
+    make_fleet 1000
+    settle_engine
+    compare "$label: writes/s, against SQLite writing the same rows" "writes 64" "commit_each same-rows"
+    compare "$label: writes/s, against SQLite writing two rows" "writes 64" "commit_each least"
+    compare_load "$label: reads during writes, against reads alone" \
+      reads_during_writes "spread_load 8000 /metadata"
+    echo "  writes/s meanwhile: $(median <"$WORK/write-rates")"
+    stop_firstlight
+    drop_engine
+    rm "$WORK/write-rates" "$WORK"/peer-*
+  done
 done

@@ -144,3 +144,12 @@ settle_engine() {
   [[ $FIRSTLIGHT_DATABASE != postgres* ]] || psql -Xq "$FIRSTLIGHT_DATABASE" -c 'VACUUM ANALYZE' -c CHECKPOINT
   sync
 }
+
+# drop_engine: removes what use_engine made.
+drop_engine() {
+  [[ $FIRSTLIGHT_DATABASE != postgres* ]] || {
+    kill -INT "$(head -1 "$WORK/postgres/postmaster.pid")"
+    while [[ -e $WORK/postgres/postmaster.pid ]]; do sleep 0.1; done
+  }
+  rm -rf "$WORK"/store.db* "$WORK/postgres"
+}

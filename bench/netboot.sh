@@ -80,6 +80,15 @@ compare "$IMAGE_MB MB cached image, MB/s against nginx" \
   "download_speed '$KERNEL_URL'" "download_speed http://127.0.0.1:8080/image"
 stop_firstlight
 
+jq -n --arg mac $MAC --arg www "$WORK/www" '{
+  profiles: [{name: "p", kernel: "\($www)/image", initrd: ["\($www)/loader"], cmdline: "ds={{ metadata_url }}"}],
+  instances: [{name: "m", macs: [$mac], boot: {profile: "p"}}]}' >"$WORK/fleet.json"
+start_firstlight --apply "$WORK/fleet.json" --file-root "$WORK/www" --boot-networks 127.0.0.0/8
+curl -sf "${SCRIPT/.1/.1:8000}" >"$WORK/www/ticketed"
+compare "boot script from the inventory, requests/s against nginx" \
+  "requests_per_second '${SCRIPT/.1/.1:8000}'" "requests_per_second http://127.0.0.1:8080/ticketed"
+stop_firstlight
+
 # Each server takes port 69 on one address.
 taskset -c $SERVER_CORE dnsmasq --no-daemon --conf-file=/dev/null --port=0 --bind-interfaces \
   --listen-address=10.9.0.3 --enable-tftp --tftp-root="$WORK/www" 2>>"$WORK/log" &
