@@ -9,6 +9,7 @@ use crate::{FieldError, fields::Fields};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Boot {
+    #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length = 253)]
     pub profile: String,
     /// Netboot only until the guest phones home.
     #[schema(required = false)]

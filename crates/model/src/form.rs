@@ -19,6 +19,7 @@ pub struct InstanceForm<'a> {
     id: Option<Uuid>,
     /// Unique. Letters, digits, `.`, `_` and `-`.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length = 253)]
     name: Option<&'a str>,
     /// IP addresses, or CIDRs without host bits. Each is taken from any instance that has it.
     #[schema(value_type = Vec<String>, required = false, example = json!(["192.0.2.10"]))]
@@ -35,6 +36,7 @@ pub struct InstanceForm<'a> {
     /// A profile whose `once` a manifest has spent, while `boot` names another or none. `export`
     /// writes it, so that the manifest does not reinstall the restored machine.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length = 253)]
     spent_profile: Option<&'a str>,
     /// Any JSON. Left out, it is `{}`; `null` means that there is no document.
     #[serde(skip_serializing_if = "Option::is_none")]

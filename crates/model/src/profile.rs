@@ -17,6 +17,7 @@ pub const PROFILE_FIELDS: [&str; 5] = ["name", "kernel", "initrd", "image", "cmd
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Profile {
+    #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length = 253)]
     pub name: String,
     /// A URL, or a path under a `--file-root`. A profile has this or `image`.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -12,8 +12,10 @@ use crate::{FieldError, fields::Fields, network::MAX_INTERFACE_NAME};
 #[serde(deny_unknown_fields)]
 pub struct Tap {
     /// The `--node` of the server on that hypervisor, in lower case.
+    #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length = 253)]
     pub node: String,
     /// The interface.
+    #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length = 15)]
     pub name: String,
 }
 

@@ -2,7 +2,7 @@
 
 use std::{
     convert::Infallible,
-    io::{self, Cursor, IoSlice},
+    io::{self, Cursor},
     net::IpAddr,
     pin::{Pin, pin},
     sync::{
@@ -13,15 +13,11 @@ use std::{
     time::Duration,
 };
 
-use firstlight_netboot::{Sendfile, SendfileStream};
+use firstlight_netboot::Sendfile;
 use futures_util::{FutureExt, future::poll_fn};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use socket2::SockRef;
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf},
-    net::TcpStream,
-};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use crate::{App, app::Site, bodyless, guest::LastNoted, taps::Owner};
@@ -70,6 +66,11 @@ impl Peer {
     /// Holds for the rest of the connection, since a reply may have to be sent again.
     pub fn limit_hops(&self, hops: u8) {
         self.hop_limit.store(hops, Relaxed);
+    }
+
+    /// The limit that is waiting to be set, if there is one.
+    pub fn take_hop_limit(&self) -> Option<u8> {
+        Some(self.hop_limit.swap(0, Relaxed)).filter(|hops| *hops > 0)
     }
 
     pub fn expect_unread_body(&self) {
@@ -141,97 +142,4 @@ async fn serve_any(
         _ = site.app.stopping.run_until_cancelled(tokio::time::timeout(LINGER, drained)).await;
     }
     ended.map_err(io::Error::other)
-}
-
-/// A TCP stream, of the kernel's or of a tap's.
-pub(crate) trait Transport: AsyncRead + AsyncWrite + Unpin {
-    fn limit_hops(&self, peer: IpAddr, hops: u8) -> io::Result<()>;
-}
-
-impl Transport for TcpStream {
-    fn limit_hops(&self, peer: IpAddr, hops: u8) -> io::Result<()> {
-        match peer {
-            IpAddr::V4(_) => SockRef::from(self).set_ttl_v4(hops.into()),
-            IpAddr::V6(_) => SockRef::from(self).set_unicast_hops_v6(hops.into()),
-        }
-    }
-}
-
-impl Transport for SendfileStream {
-    fn limit_hops(&self, peer: IpAddr, hops: u8) -> io::Result<()> {
-        self.as_ref().limit_hops(peer, hops)
-    }
-}
-
-impl Transport for firstlight_tap::Stream {
-    fn limit_hops(&self, _: IpAddr, hops: u8) -> io::Result<()> {
-        self.lower_hop_limit(hops);
-        Ok(())
-    }
-}
-
-/// A stream that takes up its peer's hop limit before it writes.
-pub(crate) struct Link<'a, S> {
-    pub stream: S,
-    pub peer: &'a Peer,
-}
-
-impl<'a> Link<'a, SendfileStream> {
-    /// For HTTP with nothing between it and the socket, so that files are sent without a copy.
-    pub fn plain(stream: TcpStream, peer: &'a Peer) -> Self {
-        let (stream, sendfile) = SendfileStream::new(stream);
-        peer.sendfile.get_or_init(|| sendfile);
-        Self { stream, peer }
-    }
-}
-
-impl<S: Transport> Link<'_, S> {
-    fn writer(&mut self) -> io::Result<Pin<&mut S>> {
-        let hops = self.peer.hop_limit.load(Relaxed);
-        if hops > 0 {
-            self.stream.limit_hops(self.peer.address, hops)?;
-            self.peer.limit_hops(0);
-        }
-        Ok(Pin::new(&mut self.stream))
-    }
-}
-
-impl<S: Transport> AsyncRead for Link<'_, S> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
-    }
-}
-
-impl<S: Transport> AsyncWrite for Link<'_, S> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.writer()?.poll_write(cx, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        self.writer()?.poll_write_vectored(cx, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
-    }
 }

@@ -15,6 +15,7 @@ mod console;
 mod events;
 mod guest;
 mod hollow;
+mod link;
 mod listener;
 mod metrics;
 mod netboot;

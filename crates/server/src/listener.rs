@@ -15,7 +15,8 @@ use tokio::net::{TcpListener, TcpStream};
 use crate::{
     App, Exposure, Tls,
     app::Site,
-    connection::{self, Link, Peer},
+    connection::{self, Peer},
+    link::Link,
     reply::Refusal,
 };
 

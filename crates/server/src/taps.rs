@@ -18,7 +18,8 @@ use uuid::Uuid;
 use crate::{
     App,
     app::Site,
-    connection::{self, Link, Peer},
+    connection::{self, Peer},
+    link::Link,
     records::Who,
     taps_metrics::TapMetrics,
 };

@@ -1,4 +1,4 @@
-//! Opening the store, and reading from it.
+//! Opening the store, and finding one record in it.
 
 use std::{
     net::IpAddr,
@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use firstlight_model::{Key, Mac, Profile, Record, Revision, Tap};
+use firstlight_model::{Key, Mac, Record, Revision, Tap};
 use tokio::sync::watch;
 use uuid::Uuid;
 
@@ -30,11 +30,9 @@ const SCAN_READERS: usize = 4;
 /// How long a database server may stay silent, when asked for one row and for many.
 const ROW_PATIENCE: Duration = Duration::from_secs(5);
 const SCAN_PATIENCE: Duration = Duration::from_secs(60);
-/// A page of large records ends early, so that it fits in memory.
-const MAX_PAGE_BYTES: usize = 16 << 20;
 
 pub struct Store {
-    memory: Arc<Memory>,
+    pub(crate) memory: Arc<Memory>,
     rows: Arc<Readers>,
     /// Apart from `rows`, so that a slow search or export never holds up a guest.
     scans: Arc<Readers>,
@@ -51,33 +49,6 @@ pub struct Options {
     pub cache_size: usize,
     /// How long a replica that is cut off from the database may go on answering from memory.
     pub stale_reads: Duration,
-}
-
-/// Conditions that a listed instance must all meet.
-#[derive(Clone, Debug, Default)]
-pub struct Filter {
-    pub name: Option<String>,
-    /// Part of the name or of the metadata's `hostname`, in any ASCII case.
-    pub search: Option<String>,
-    pub tag: Option<String>,
-    /// The instance that a caller from here would be taken for.
-    pub address: Option<IpAddr>,
-    pub mac: Option<Mac>,
-    /// In order of name, the nameless first, and not of id.
-    pub by_name: bool,
-}
-
-#[derive(Default)]
-pub struct Page {
-    pub records: Vec<Record>,
-    /// The id at which the next page starts, if there is one.
-    pub next: Option<Uuid>,
-}
-
-/// Profiles come first.
-pub enum Exported {
-    Profile(Profile),
-    Instance(Box<Record>),
 }
 
 impl Store {
@@ -294,39 +265,6 @@ impl Store {
         }
     }
 
-    /// Up to `limit` matching records, starting at the one with the id `from`.
-    pub async fn list(&self, filter: Filter, from: Uuid, limit: usize) -> Result<Page, Error> {
-        if filter.address.is_some() || filter.mac.is_some() {
-            self.catch_up().await?;
-        }
-        let owners = {
-            let index = self.memory.index.read();
-            let by_address = filter.address.map(|ip| index.covering(ip.into()));
-            [by_address, filter.mac.map(|mac| index.owner(&Claim::Mac(mac)))]
-        };
-        let mut range = [Uuid::nil(), Uuid::max()];
-        for owner in owners.into_iter().flatten() {
-            let Some(id) = owner else { return Ok(Page::default()) };
-            range = [range[0].max(id), range[1].min(id)];
-        }
-        self.scan(move |database| read_page(database, &filter, range, from, limit)).await
-    }
-
-    /// Hands one consistent snapshot to `visit`, on a thread that may block, until it says stop.
-    pub async fn export(
-        &self,
-        mut visit: impl FnMut(Exported) -> bool + Send + 'static,
-    ) -> Result<(), Error> {
-        let read = move |database: &Database| {
-            let is_wanted = database
-                .profiles()?
-                .into_iter()
-                .all(|stored| visit(Exported::Profile(stored.profile)));
-            database.each_record(|record| is_wanted && visit(Exported::Instance(record.into())))
-        };
-        self.scan(|database| database.in_snapshot(read)).await
-    }
-
     /// Starts listening for changes to an instance, or to who owns its addresses.
     pub fn watch(&self, id: Uuid) -> Watch {
         self.memory.watch(id)
@@ -370,22 +308,4 @@ impl Store {
         }
         if self.writer.is_running() { Ok(()) } else { Err(Error::Stopped) }
     }
-}
-
-fn read_page(
-    database: &Database,
-    filter: &Filter,
-    range: [Uuid; 2],
-    from: Uuid,
-    limit: usize,
-) -> Result<Page, Error> {
-    let ids = database.matches(filter, range, from, limit.saturating_add(1))?;
-    let (mut records, mut bytes) = (Vec::new(), 0);
-    for (position, id) in ids.into_iter().enumerate() {
-        if position == limit || bytes >= MAX_PAGE_BYTES {
-            return Ok(Page { records, next: Some(id) });
-        }
-        records.extend(database.record(id)?.inspect(|record| bytes += record.instance.heap_size()));
-    }
-    Ok(Page { records, next: None })
 }

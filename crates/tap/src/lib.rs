@@ -22,6 +22,6 @@ pub use counters::{Counter, Counters};
 pub use error::Error;
 #[doc(hidden)] // For the fuzz target.
 pub use stack::Stack;
-pub use stack::{MAX_CONNECTIONS, Stream};
+pub use stack::Stream;
 pub use table::Status;
 pub use taps::Taps;

@@ -31,8 +31,9 @@ struct Query {
     /// One of the metadata's `tags`.
     tag: Option<String>,
     /// The instance that a caller from this IP address is taken for.
-    #[param(value_type = Option<String>)]
+    #[param(value_type = Option<String>, pattern = "^[0-9A-Fa-f:.]{2,45}$")]
     address: Option<IpAddr>,
+    #[param(pattern = "^[0-9A-Fa-f:.-]{12,17}$")]
     mac: Option<String>,
     /// At most this many. A page of large records may end sooner.
     #[param(minimum = 1, maximum = 1000, default = 100)]

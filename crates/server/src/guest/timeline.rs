@@ -13,12 +13,15 @@ use crate::records::Who;
 /// Within this time, one connection's repeats are not even looked up.
 const REPEAT: Duration = Duration::from_secs(1);
 
-/// Who last did what on a connection, whether it was refused, and when.
+/// Who did what, and whether it was refused.
+type Noted = (Who, Step, bool);
+
+/// What last happened on one connection, and when.
 #[derive(Default)]
-pub(crate) struct LastNoted(Mutex<Option<((Who, Step, bool), Instant)>>);
+pub(crate) struct LastNoted(Mutex<Option<(Noted, Instant)>>);
 
 impl LastNoted {
-    fn is_repeat(&self, what: (Who, Step, bool), now: Instant) -> bool {
+    fn is_repeat(&self, what: Noted, now: Instant) -> bool {
         let mut last = self.0.lock();
         let is_repeat = last.is_some_and(|(before, at)| before == what && now < at + REPEAT);
         if !is_repeat {

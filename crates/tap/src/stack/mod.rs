@@ -25,7 +25,7 @@ pub use self::{device::MAX_MTU, stream::Stream};
 use crate::Listener;
 
 /// On one interface. This bounds the memory that a guest can make us hold.
-pub const MAX_CONNECTIONS: usize = 64;
+const MAX_CONNECTIONS: usize = 64;
 
 /// A guest with segmentation offload sends a whole receive window as one frame.
 pub const MAX_FRAME: usize = 2 * RECEIVE_BUFFER;

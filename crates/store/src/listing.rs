@@ -1,0 +1,91 @@
+//! Reading many records: searches and exports.
+
+use std::net::IpAddr;
+
+use firstlight_model::{Mac, Profile, Record};
+use uuid::Uuid;
+
+use crate::{Claim, Error, Store, database::Database};
+
+/// A page of large records ends early, so that it fits in memory.
+const MAX_PAGE_BYTES: usize = 16 << 20;
+
+/// Conditions that a listed instance must all meet.
+#[derive(Clone, Debug, Default)]
+pub struct Filter {
+    pub name: Option<String>,
+    /// Part of the name or of the metadata's `hostname`, in any ASCII case.
+    pub search: Option<String>,
+    pub tag: Option<String>,
+    /// The instance that a caller from here would be taken for.
+    pub address: Option<IpAddr>,
+    pub mac: Option<Mac>,
+    /// In order of name, the nameless first, and not of id.
+    pub by_name: bool,
+}
+
+#[derive(Default)]
+pub struct Page {
+    pub records: Vec<Record>,
+    /// The id at which the next page starts, if there is one.
+    pub next: Option<Uuid>,
+}
+
+/// Profiles come first.
+pub enum Exported {
+    Profile(Profile),
+    Instance(Box<Record>),
+}
+
+impl Store {
+    /// Up to `limit` matching records, starting at the one with the id `from`.
+    pub async fn list(&self, filter: Filter, from: Uuid, limit: usize) -> Result<Page, Error> {
+        if filter.address.is_some() || filter.mac.is_some() {
+            self.catch_up().await?;
+        }
+        let owners = {
+            let index = self.memory.index.read();
+            let by_address = filter.address.map(|ip| index.covering(ip.into()));
+            [by_address, filter.mac.map(|mac| index.owner(&Claim::Mac(mac)))]
+        };
+        let mut range = [Uuid::nil(), Uuid::max()];
+        for owner in owners.into_iter().flatten() {
+            let Some(id) = owner else { return Ok(Page::default()) };
+            range = [range[0].max(id), range[1].min(id)];
+        }
+        self.scan(move |database| read_page(database, &filter, range, from, limit)).await
+    }
+
+    /// Hands one consistent snapshot to `visit`, on a thread that may block, until it says stop.
+    pub async fn export(
+        &self,
+        mut visit: impl FnMut(Exported) -> bool + Send + 'static,
+    ) -> Result<(), Error> {
+        let read = move |database: &Database| {
+            let is_wanted = database
+                .profiles()?
+                .into_iter()
+                .all(|stored| visit(Exported::Profile(stored.profile)));
+            database.each_record(|record| is_wanted && visit(Exported::Instance(record.into())))
+        };
+        self.scan(|database| database.in_snapshot(read)).await
+    }
+}
+
+fn read_page(
+    database: &Database,
+    filter: &Filter,
+    range: [Uuid; 2],
+    from: Uuid,
+    limit: usize,
+) -> Result<Page, Error> {
+    let ids = database.matches(filter, range, from, limit.saturating_add(1))?;
+    let (mut records, mut bytes) = (Vec::new(), 0);
+    for (position, id) in ids.into_iter().enumerate() {
+        if position == limit || bytes >= MAX_PAGE_BYTES {
+            return Ok(Page { records, next: Some(id) });
+        }
+        records.extend(database.record(id)?.inspect(|record| bytes += record.instance.heap_size()));
+    }
+    Ok(Page { records, next: None })
+}
