@@ -8,6 +8,8 @@ SERVER_CORE=0
 LOAD_CORE=1
 PAIRS=${PAIRS:-5}
 RUN_SECONDS=${RUN_SECONDS:-3}
+# A command that start_firstlight puts before the server's.
+WRAPPER=()
 WORK=$(mktemp -d)
 chmod 755 "$WORK"
 trap 'rm -rf "$WORK"' EXIT
@@ -51,7 +53,8 @@ memory_mb() { awk -v field="${2:-VmHWM}:" '$1 == field { printf "%d\n", $2 / 102
 
 # start_firstlight [FLAG]...: serves on port 8000, and sets FIRSTLIGHT_PID.
 start_firstlight() {
-  taskset -c $SERVER_CORE "$BIN/firstlight" serve --listen 127.0.0.1:8000 "$@" 2>>"$WORK/log" &
+  taskset -c $SERVER_CORE "${WRAPPER[@]}" "$BIN/firstlight" serve --listen 127.0.0.1:8000 "$@" \
+    2>>"$WORK/log" &
   FIRSTLIGHT_PID=$!
   wait_for_url http://127.0.0.1:8000/healthz/readiness || { cat "$WORK/log" >&2; return 1; }
 }
