@@ -50,10 +50,14 @@ impl<'a> Fields<'a> {
         Err(FieldError::new(key, problem))
     }
 
+    /// Also takes YAML 1.1's words, which our reader leaves as text since `no` may be a name.
     pub fn flag(&self, key: &str) -> Result<bool, FieldError> {
-        self.get(key).map_or(Ok(false), |value| {
-            value.as_bool().ok_or_else(|| expected(key, "true or false", value))
-        })
+        let Some(value) = self.get(key) else { return Ok(false) };
+        match value.as_str().map(str::to_ascii_lowercase).as_deref() {
+            Some("true" | "yes" | "on") => Ok(true),
+            Some("false" | "no" | "off") => Ok(false),
+            _ => value.as_bool().ok_or_else(|| expected(key, "true or false", value)),
+        }
     }
 
     pub fn nested<T>(

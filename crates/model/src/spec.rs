@@ -232,10 +232,19 @@ mod tests {
             (json!({"network_config": {"ethernets": {}}}), "a mapping with `version`"),
             (json!({"boot": {"once": true}}), "boot.profile: missing"),
             (json!({"tap": {"node": "a", "nam": "t"}}), "tap.nam: unknown key"),
-            (json!({"require_token": "yes"}), "require_token: expected true or false"),
+            (json!({"require_token": "maybe"}), "require_token: expected true or false"),
         ] {
             let error = read(value).unwrap_err();
             assert!(error.contains(message), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_flag_may_be_a_word() {
+        for (words, meaning) in [(["yes", "On", "TRUE"], true), (["No", "off", "false"], false)] {
+            for word in words {
+                assert_eq!(read(json!({"require_token": word})).unwrap().require_token, meaning);
+            }
         }
     }
 
