@@ -17,9 +17,14 @@ use anyhow::{Context, anyhow, bail};
 use clap::{Arg, ArgAction, ArgMatches, Command, Parser, parser::ValueSource};
 use firstlight_model::closest;
 
-use crate::{data_dir::TOKEN_VARIABLE, streams};
+use crate::{
+    data_dir::{SYSTEM_DIRECTORY, TOKEN_VARIABLE, default_directory},
+    streams,
+};
 
 const ENV_PREFIX: &str = "FIRSTLIGHT_";
+/// The settings of the packaged service, which runs in their directory.
+const SYSTEM_FILE: &str = "/etc/firstlight/firstlight.toml";
 
 /// Settings that set no flag.
 #[derive(Default)]
@@ -59,7 +64,13 @@ pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Left
     let mut found = Found { serve, settings: Vec::new(), leftovers: Leftovers::default() };
     found.read_environment();
     if let Some(path) = typed.get_one::<PathBuf>("config").cloned().or_else(default_file) {
-        found.read_file(&path)?;
+        found.read_file(&path, None)?;
+    } else if found.data_directory(typed) == Path::new(SYSTEM_DIRECTORY) {
+        // A server with a directory of its own must not pick up that service's database.
+        let path = Path::new(SYSTEM_FILE);
+        if path.exists() {
+            found.read_file(path, path.parent())?;
+        }
     }
     let mut filled = HashSet::new();
     for setting in &found.settings {
@@ -149,7 +160,14 @@ impl Found<'_> {
         }
     }
 
-    fn read_file(&mut self, path: &Path) -> anyhow::Result<()> {
+    fn data_directory(&self, typed: &ArgMatches) -> PathBuf {
+        let typed = typed.try_get_one::<PathBuf>("data_dir").ok().flatten().cloned();
+        let set = self.settings.iter().find(|setting| setting.flag == "data-dir");
+        typed.or_else(|| set?.values.first().map(PathBuf::from)).unwrap_or_else(default_directory)
+    }
+
+    /// The file's relative paths start from `base`, or else from the working directory.
+    fn read_file(&mut self, path: &Path, base: Option<&Path>) -> anyhow::Result<()> {
         let file = file::read(path)?;
         let first = self.settings.len();
         for (key, mut values) in file.entries {
@@ -159,6 +177,9 @@ impl Found<'_> {
             }
             if find_flag(self.serve, &key).is_some_and(takes_path) {
                 values.iter_mut().try_for_each(expand_home).with_context(|| origin.clone())?;
+                if let Some(base) = base {
+                    values.iter_mut().for_each(|it| *it = base.join(&it).display().to_string());
+                }
             }
             if !self.add_hollows(&key, values.clone(), &origin)
                 && !self.add_ours(&key, values, &origin)

@@ -28,6 +28,14 @@ fn the_packages_install_run_and_purge() {
         assert_eq!(applied, "instance web-1 created\n");
         assert!(server.terminate().success());
 
+        // Commands for the service's data directory find its settings, and no others do.
+        guest.sh(r#"echo 'apply = ["fleet.yaml"]' >>/etc/firstlight/firstlight.toml"#);
+        let findings = guest.sh("! firstlight doctor");
+        assert!(findings.contains("/etc/firstlight/fleet.yaml"), "{findings}");
+        guest.sh(
+            "firstlight doctor --data-dir /tmp/a; FIRSTLIGHT_DATA_DIR=/tmp/a firstlight doctor",
+        );
+
         guest.sh(
             "dpkg --purge firstlight firstlight-agent; test -s /var/lib/firstlight/firstlight.db",
         );
