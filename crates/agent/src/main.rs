@@ -13,21 +13,26 @@ mod source;
 mod tree;
 mod watch;
 
-use std::{fs, process::ExitCode};
+use std::fs;
 
 use clap::Parser;
 
 use crate::{apply::Applier, args::Args, discover::Discovery, race::Order};
 
-fn main() -> ExitCode {
+#[allow(unsafe_code)]
+fn main() -> ! {
     let args = Args::parse();
     log::set_verbose(args.verbose);
     #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
     use_built_in_resolvers();
-    match run(&args).inspect_err(|error| log::error(error)) {
-        Ok(true) => ExitCode::SUCCESS,
-        Ok(false) | Err(_) => ExitCode::FAILURE,
-    }
+    let status = match run(&args).inspect_err(|error| log::error(error)) {
+        Ok(true) => libc::EXIT_SUCCESS,
+        Ok(false) | Err(_) => libc::EXIT_FAILURE,
+    };
+    // `exit` would free AWS-LC's random generator, and a probe that lost the race and only now
+    // starts its TLS handshake would abort the process.
+    // SAFETY: the call takes no pointer, and does not return.
+    unsafe { libc::_exit(status) }
 }
 
 /// Returns whether all went well.

@@ -17,7 +17,11 @@ mod serve;
 mod streams;
 mod table;
 
-use std::{env, io, path::PathBuf, process::ExitCode};
+use std::{
+    env,
+    io::{self, Write},
+    path::PathBuf,
+};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use config::{Leftovers, values::Switch};
@@ -30,7 +34,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[derive(Parser)]
 #[command(name = "firstlight", version, args_override_self = true)]
 struct Cli {
-    /// Settings in TOML, or in Hollow's YAML [default: ~/.metadataservice.yml, if it exists]
+    /// Settings in TOML, or in Hollow's YAML [default: ~/.metadataservice.yml, or else
+    /// /etc/firstlight/firstlight.toml if the data directory is /var/lib/firstlight]
     #[arg(long, global = true, value_name = "FILE", env = "FIRSTLIGHT_CONFIG", help_heading = GLOBAL)]
     config: Option<PathBuf>,
     /// Log in detail
@@ -98,22 +103,31 @@ enum Command {
 /// connections keep overtaking those that overflowed its queue of 256, which then wait for long.
 const TASKS_BETWEEN_POLLS: u32 = 4096;
 
-fn main() -> ExitCode {
+fn main() -> ! {
     let runtime =
         Builder::new_multi_thread().enable_all().event_interval(TASKS_BETWEEN_POLLS).build();
     match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run())) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(()) => exit(libc::EXIT_SUCCESS),
         // Whoever read our output, such as `head`, has had enough.
         Err(error)
             if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) =>
         {
-            ExitCode::SUCCESS
+            exit(libc::EXIT_SUCCESS)
         }
         Err(error) => {
             eprintln!("firstlight: {error:#}");
-            ExitCode::FAILURE
+            exit(libc::EXIT_FAILURE)
         }
     }
+}
+
+/// Runs no C destructors. AWS-LC's frees its random generator, and a thread of the store that then
+/// starts a TLS handshake aborts the process.
+#[allow(unsafe_code)]
+fn exit(status: i32) -> ! {
+    _ = io::stdout().flush();
+    // SAFETY: the call takes no pointer, and does not return.
+    unsafe { libc::_exit(status) }
 }
 
 async fn run() -> anyhow::Result<()> {

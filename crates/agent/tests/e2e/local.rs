@@ -1,6 +1,6 @@
 //! Sources that need no network: files, disks and VMware's guestinfo.
 
-use std::fs;
+use std::{fs, process::Command};
 
 use firstlight_config_drive::{Format, write_iso};
 use firstlight_testkit::sh;
@@ -138,5 +138,16 @@ fn vmware_decodes_each_variable() {
             ("userdata", "data"),
             ("vendordata", "vendor"),
         ]);
+    });
+}
+
+/// They would free what TLS in a losing probe still needs. Only a dynamic build can be traced.
+#[test]
+fn no_c_destructors_run_at_exit() {
+    machine(|_| {
+        let mut agent = Command::new(env!("CARGO_BIN_EXE_firstlight-agent"));
+        let output = agent.arg("file=/run/cmdline").env("LD_DEBUG", "libs").output().unwrap();
+        let trace = String::from_utf8_lossy(&output.stderr);
+        assert!(trace.contains("calling init") && !trace.contains("calling fini"), "{trace}");
     });
 }

@@ -114,3 +114,12 @@ fn a_name_of_dots_is_not_found() {
         assert!(output.contains("no instance"), "{output}");
     }
 }
+
+/// They would free what TLS in a background thread still needs.
+#[test]
+fn no_c_destructors_run_at_exit() {
+    let output = firstlight().arg("version").env("LD_DEBUG", "libs").output().unwrap();
+    let trace = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && output.stdout.starts_with(b"firstlight "));
+    assert!(trace.contains("calling init") && !trace.contains("calling fini"), "{trace}");
+}
