@@ -7,7 +7,9 @@ use jiff::Timestamp;
 
 libfuzzer_sys::fuzz_target!(|input: (u8, u8, &str)| {
     let (start, length, text) = input;
-    let (sealer, now) = (Sealer::new(&[1; 32]).unwrap(), Timestamp::UNIX_EPOCH);
+    // Under one key, the fuzzer would learn a real token from a comparison and send it later.
+    let sealer = Sealer::new(&Sealer::random_key().unwrap()).unwrap();
+    let now = Timestamp::UNIX_EPOCH;
     let edited = |good: &str| {
         let start = usize::from(start).min(good.len());
         [&good[..start], text, &good[good.len().min(start + usize::from(length))..]].concat()
