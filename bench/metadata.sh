@@ -27,4 +27,5 @@ header="-H 'X-aws-ec2-metadata-token: $token'"
 compare "An EC2 leaf with a token, requests/s" \
   "requests_per_second $ours$leaf $header" "requests_per_second $peer$leaf $header"
 
-taskset -c $LOAD_CORE "$BIN/examples/watchers" 10000 "$FIRSTLIGHT_PID" "$(<"$FIRSTLIGHT_DATA_DIR/admin.token")"
+taskset -c $LOAD_CORE "$BIN/examples/watchers" \
+  -- 10000 "$FIRSTLIGHT_PID" "$(<"$FIRSTLIGHT_DATA_DIR/admin.token")"
