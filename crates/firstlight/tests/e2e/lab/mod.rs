@@ -117,7 +117,8 @@ fn journey(
 
 #[test]
 fn with_cloud_init() {
-    journey(&System::cloud_init(), || uefi(""), &["dhcp", "offer", "loader"], "PXE-E");
+    let gives_up = "No valid offer received";
+    journey(&System::cloud_init(), || uefi(""), &["dhcp", "offer", "loader"], gives_up);
 }
 
 /// QEMU's network cards have iPXE in their ROM, so a BIOS needs no loader.
