@@ -50,13 +50,17 @@ pub(crate) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     let (mut input, mut alarm) = (Vec::new(), pin!(sleep_until(Instant::now() + patience)));
     loop {
         let (deadline, mut searched) = (Instant::now() + patience, 0);
-        let (request, is_last) = loop {
+        let reply = loop {
             // A head that trickles in is parsed at its start and its end, not at every byte.
-            let is_worth_parsing = searched == 0 || has_blank_line(&input[searched - 1..]);
+            let is_worth_parsing = match searched {
+                0 => !input.is_empty(),
+                _ => has_blank_line(&input[searched - 1..]),
+            };
             match if is_worth_parsing { parse(&input, site) } else { Head::Partial } {
                 Head::Taken { request, length, is_last } => {
                     input.drain(..length);
-                    break (request, is_last);
+                    // Boxed, so that requests reuse memory that is in the processor's cache.
+                    break Box::pin(reply(site, stream, peer, &mut input, request, is_last));
                 }
                 Head::Partial if input.len() < MAX_HEAD_SIZE => searched = input.len(),
                 _ => return Ok(Some(input)),
@@ -65,26 +69,38 @@ pub(crate) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
                 return stream.shutdown().await.map(|()| None);
             }
         };
+        if !reply.await? {
+            return Ok(None);
+        }
+    }
+}
 
-        let may_wait = request.uri().query().is_some();
+/// Returns whether the connection is open for another request.
+async fn reply(
+    site: &Site,
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    peer: &Peer,
+    input: &mut Vec<u8>,
+    request: Bodyless,
+    is_last: bool,
+) -> io::Result<bool> {
+    let may_wait = request.uri().query().is_some();
+    let response = {
         let mut answer = pin!(site.handle(peer, request));
-        let response = tokio::select! {
+        tokio::select! {
             biased;
             response = &mut answer => response,
             // A watcher that hangs up must free its place.
-            read = stream.read_buf(&mut input), if may_wait => match read? {
-                0 => return Ok(None),
+            read = stream.read_buf(input), if may_wait => match read? {
+                0 => return Ok(false),
                 _ => answer.await,
             },
-        };
-        let is_last = is_last
-            || site.app.is_stopping()
-            || response.headers().contains_key(header::CONNECTION);
-        send(stream, response, is_last).await?;
-        if is_last {
-            return stream.shutdown().await.map(|()| None);
         }
-    }
+    };
+    let is_last =
+        is_last || site.app.is_stopping() || response.headers().contains_key(header::CONNECTION);
+    send(stream, response, is_last).await?;
+    if is_last { stream.shutdown().await.map(|()| false) } else { Ok(true) }
 }
 
 /// Returns false if the caller hangs up or is late, or the server stops while it is idle.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use firstlight_model::Record;
+use firstlight_model::{Record, Revision};
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 use quick_cache::{Weighter, sync::Cache};
@@ -15,15 +15,20 @@ const TYPICAL_RECORD_SIZE: usize = 4096;
 
 pub(crate) struct Memory {
     pub index: RwLock<Index>,
-    /// An entry counts only while its revision is the index's, so a late insert does no harm.
-    pub cache: Cache<Uuid, Arc<Record>, RecordSize>,
+    /// Changed and read only under the index's lock, so each entry is at the index's revision.
+    cache: Cache<Uuid, Arc<Record>, RecordSize>,
     pub published: watch::Sender<()>,
     pub taps_changed: watch::Sender<()>,
     watchers: Mutex<HashMap<Uuid, watch::Sender<()>>>,
 }
 
+pub(crate) enum Found {
+    Cached(Arc<Record>),
+    Stored(Uuid, Revision),
+}
+
 #[derive(Clone)]
-pub(crate) struct RecordSize;
+struct RecordSize;
 
 impl Weighter<Uuid, Arc<Record>> for RecordSize {
     fn weight(&self, _: &Uuid, record: &Arc<Record>) -> u64 {
@@ -44,6 +49,26 @@ impl Memory {
         })
     }
 
+    /// The instance that `identify` picks, if there is one.
+    pub fn find(&self, identify: impl FnOnce(&Index) -> Option<Uuid>) -> Option<Found> {
+        let index = self.index.read();
+        let id = identify(&index)?;
+        let cached = self.cache.get(&id).map(Found::Cached);
+        cached.or_else(|| Some(Found::Stored(id, index.revision(id)?)))
+    }
+
+    /// Caches a record, unless it has been replaced since it was read.
+    pub fn keep(&self, record: &Arc<Record>) {
+        let (index, id) = (self.index.read(), record.instance.id);
+        if index.revision(id) == Some(record.revision) {
+            self.cache.insert(id, record.clone());
+        }
+    }
+
+    pub fn cached_bytes(&self) -> u64 {
+        self.cache.weight()
+    }
+
     /// Applies committed changes, all at once. Returns whether an instance lost callers by them.
     pub fn publish(&self, updates: &[IndexUpdate]) -> bool {
         if updates.is_empty() {
@@ -54,6 +79,7 @@ impl Memory {
         let mut index = self.index.write();
         for update in updates {
             if let IndexUpdate::Instance { id, gained, released, deleted, .. } = update {
+                self.cache.remove(id);
                 affected.push(*id);
                 // A longer prefix takes callers from an instance whose own record stays as it is.
                 let covering = gained.iter().filter_map(|claim| match claim {
@@ -71,11 +97,6 @@ impl Memory {
             index.apply(update);
         }
         drop(index);
-        for update in updates {
-            if let IndexUpdate::Instance { id, .. } = update {
-                self.cache.remove(id);
-            }
-        }
         if moves_taps {
             self.taps_changed.send_replace(());
         }
@@ -90,8 +111,10 @@ impl Memory {
 
     /// Starts over from a new index, when the changes that lead to it are not known.
     pub fn replace(&self, index: Index) {
-        let old = std::mem::replace(&mut *self.index.write(), index);
+        let mut current = self.index.write();
+        let old = std::mem::replace(&mut *current, index);
         self.cache.clear();
+        drop(current);
         self.taps_changed.send_replace(());
         self.published.send_replace(());
         self.watchers.lock().values().for_each(|sender| sender.send_replace(()));

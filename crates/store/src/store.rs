@@ -18,7 +18,7 @@ use crate::{
     Claim, Error, Location, Lock, StoredProfile, Watch,
     database::Database,
     index::Index,
-    memory::Memory,
+    memory::{Found, Memory},
     readers::Readers,
     replica::{self, Freshness, Replica},
     transaction::Transaction,
@@ -222,20 +222,15 @@ impl Store {
                 Some(replica) if !replica.holds_lease() => Box::pin(replica.renew()).await?,
                 _ => Freshness::Fresh,
             };
-            let identified = {
-                let index = self.memory.index.read();
-                identify(&index).and_then(|id| Some((id, index.revision(id)?)))
-            };
-            let Some((id, revision)) = identified else {
+            let (id, revision) = match self.memory.find(&identify) {
+                Some(Found::Cached(record)) => return Ok(Some(record)),
+                Some(Found::Stored(id, revision)) => (id, revision),
+                None if freshness == Freshness::Fresh => return Ok(None),
                 // The caller may be new. It would try again after a 503, but not after a 404.
-                let unknown =
-                    || Error::Unavailable("this replica may not know of the caller".into());
-                return if freshness == Freshness::Fresh { Ok(None) } else { Err(unknown()) };
+                None => {
+                    return Err(Error::Unavailable("this replica may not know of the caller".into()));
+                }
             };
-            let cached = self.memory.cache.get(&id).filter(|record| record.revision == revision);
-            if cached.is_some() {
-                return Ok(cached);
-            }
             if let Some(record) = Box::pin(self.load(id, revision)).await? {
                 return Ok(Some(record));
             }
@@ -246,7 +241,7 @@ impl Store {
     async fn load(&self, id: Uuid, revision: Revision) -> Result<Option<Arc<Record>>, Error> {
         let row = self.read_row(move |database| database.record(id)).await?;
         if let Some(record) = row.filter(|record| record.revision == revision).map(Arc::new) {
-            self.memory.cache.insert(id, record.clone());
+            self.memory.keep(&record);
             return Ok(Some(record));
         }
         if let Some(replica) = &self.replica {
@@ -287,7 +282,7 @@ impl Store {
     }
 
     pub fn cached_bytes(&self) -> u64 {
-        self.memory.cache.weight()
+        self.memory.cached_bytes()
     }
 
     /// How long ago this replica last read the change log. Zero if nobody else writes.
