@@ -10,6 +10,7 @@ use std::{
 };
 
 use firstlight_model::{Instance, JsonText};
+use jiff::Timestamp;
 use rusqlite::Connection;
 use uuid::Uuid;
 
@@ -17,7 +18,10 @@ use uuid::Uuid;
 const LEAST: &str = "
     CREATE TABLE documents (id BLOB UNIQUE, body BLOB);
     CREATE TABLE claims (claim TEXT PRIMARY KEY, id BLOB) WITHOUT ROWID;";
-const OURS: &str = include_str!("../migrations/sqlite/0001.sql");
+const OURS: &str = concat!(
+    include_str!("../migrations/sqlite/0001.sql"),
+    include_str!("../migrations/sqlite/0002.sql")
+);
 
 fn main() -> Result<(), Box<dyn Error>> {
     let [_, tables, file, seconds, document] = &env::args().collect::<Vec<_>>()[..] else {
@@ -35,25 +39,32 @@ fn main() -> Result<(), Box<dyn Error>> {
     while started.elapsed() < length {
         let (write, id) = (connection.transaction()?, Uuid::new_v4().into_bytes());
         let address = Ipv6Addr::from(id).to_string();
-        write.prepare_cached("INSERT INTO claims VALUES (?, ?)")?.execute((&address, id))?;
         if has_same_rows {
+            let now = Timestamp::now().as_microsecond();
+            write
+                .prepare_cached("INSERT INTO claims VALUES (?, ?, ?)")?
+                .execute((now, &address, id))?;
             let change =
                 "INSERT INTO changes VALUES (NULL, 0, ?1, 0, 5, ?2, ?2, '', NULL, NULL, NULL)";
             write.prepare_cached(change)?.execute((id, &address))?;
             let instance = "
-                INSERT INTO instances (id, hostname, addresses, metadata, revision, macs, created_at,
+                INSERT INTO instances (id, hostname, addresses, metadata, created_at, revision, macs,
                     updated_at, require_token, boot_once, boot_spent, declared_spent)
-                VALUES (?, ?, ?, ?, last_insert_rowid(), '', 0, 0, 0, 0, 0, 0)";
+                VALUES (?, ?, ?, ?, ?, last_insert_rowid(), '', 0, 0, 0, 0, 0)";
             write.prepare_cached(instance)?.execute((
                 id,
                 &hostname,
                 address,
                 document.as_bytes(),
+                now,
             ))?;
             for tag in &tags {
-                write.prepare_cached("INSERT INTO tags VALUES (?, ?)")?.execute((tag, id))?;
+                write
+                    .prepare_cached("INSERT INTO tags VALUES (?, ?, ?)")?
+                    .execute((tag, now, id))?;
             }
         } else {
+            write.prepare_cached("INSERT INTO claims VALUES (?, ?)")?.execute((&address, id))?;
             write.prepare_cached("INSERT INTO documents VALUES (?, ?)")?.execute((id, document))?;
         }
         write.commit()?;

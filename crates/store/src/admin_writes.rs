@@ -127,7 +127,7 @@ impl Store {
     pub async fn delete(&self, key: Key, precondition: Precondition) -> Result<Uuid, Error> {
         self.write(move |tx| {
             let old = tx.existing(key, &precondition)?;
-            tx.delete(&old.instance).map(|()| old.instance.id)
+            tx.delete(&old).map(|()| old.instance.id)
         })
         .await
     }

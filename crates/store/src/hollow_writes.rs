@@ -134,7 +134,7 @@ impl Transaction<'_> {
         // given it more than Hollow knows of.
         new.instance.addresses.clear();
         if new.instance == firstlight_model::Instance::new(old.instance.id) {
-            self.delete(&old.instance)
+            self.delete(old)
         } else {
             self.save(Some(old), &mut new, Parts::ALL).map(drop)
         }

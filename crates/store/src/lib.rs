@@ -17,6 +17,7 @@ mod listing;
 mod location;
 mod lock;
 mod memory;
+mod owners;
 mod postgres;
 mod profiles;
 mod readers;

@@ -152,3 +152,33 @@ impl Drop for Watch {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use firstlight_model::Instance;
+
+    use super::*;
+
+    #[test]
+    fn a_record_that_was_replaced_is_never_found_in_the_cache() {
+        let (memory, id) = (Memory::new(Index::default(), 1 << 20), Uuid::max());
+        let write = |revision| {
+            let (gained, released) = (Vec::new(), Vec::new());
+            memory.publish(&[IndexUpdate::Instance {
+                revision,
+                id,
+                deleted: false,
+                gained,
+                released,
+            }]);
+            Arc::new(Record { instance: Instance::new(id), revision, ..Record::default() })
+        };
+        let first = write(1);
+        memory.keep(&first);
+        assert!(matches!(memory.find(|_| Some(id)), Some(Found::Cached(_))));
+        write(2);
+        // As a reader does that was slow to return with its row.
+        memory.keep(&first);
+        assert!(matches!(memory.find(|_| Some(id)), Some(Found::Stored(_, 2))));
+    }
+}

@@ -9,13 +9,14 @@ use rusqlite::{
 
 use crate::{
     Error,
-    database::{Engine, Row, Value, Visit},
+    database::{Engine, Layout, Row, Value, Visit},
     lock,
 };
 
 /// Append only: databases in the field were made by these very statements. A database's version
 /// is the number of them that it has had.
-const MIGRATIONS: [&str; 1] = [include_str!("../migrations/sqlite/0001.sql")];
+const MIGRATIONS: [&str; 2] =
+    [include_str!("../migrations/sqlite/0001.sql"), include_str!("../migrations/sqlite/0002.sql")];
 
 /// "FLit", in the file's header.
 const APPLICATION_ID: usize = 0x464c_6974;
@@ -138,6 +139,10 @@ impl Engine for Sqlite {
 
     fn is_remote(&self) -> bool {
         false
+    }
+
+    fn layout(&self) -> Layout {
+        Layout::ByAge
     }
 }
 

@@ -228,7 +228,9 @@ impl Store {
                 None if freshness == Freshness::Fresh => return Ok(None),
                 // The caller may be new. It would try again after a 503, but not after a 404.
                 None => {
-                    return Err(Error::Unavailable("this replica may not know of the caller".into()));
+                    return Err(Error::Unavailable(
+                        "this replica may not know of the caller".into(),
+                    ));
                 }
             };
             if let Some(record) = Box::pin(self.load(id, revision)).await? {

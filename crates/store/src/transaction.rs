@@ -10,11 +10,14 @@ use crate::{
     Claim, Error, Taken,
     change::{Change, IndexUpdate, Parts},
     database::Database,
+    owners::Owners,
 };
 
 /// One write, which takes effect whole or not at all.
 pub(crate) struct Transaction<'a> {
     pub database: &'a Database,
+    /// Set if no other process writes to the database.
+    pub owners: Option<Owners<'a>>,
     pub now: Timestamp,
     /// Set while storing an upstream's reply.
     pub asked_at: Option<Timestamp>,
@@ -27,12 +30,13 @@ pub(crate) struct Transaction<'a> {
 }
 
 impl<'a> Transaction<'a> {
-    pub fn new(database: &'a Database, latest: Revision) -> Self {
+    pub fn new(database: &'a Database, owners: Option<Owners<'a>>, latest: Revision) -> Self {
         // Cut to what the database keeps, so that a record is the same before and after a reread.
         let now = Timestamp::from_microsecond(Timestamp::now().as_microsecond());
         let now = now.unwrap_or_default();
         Self {
             database,
+            owners,
             now,
             asked_at: None,
             dry_run: false,
@@ -65,29 +69,36 @@ impl<'a> Transaction<'a> {
         parts: Parts,
     ) -> Result<Vec<Taken>, Error> {
         let old = old.map(|record| &record.instance);
-        let id = new.instance.id;
         let before = old.map(Claim::all_of).unwrap_or_default();
         let after = Claim::all_of(&new.instance);
         let (gained, released) = (difference(&after, &before), difference(&before, &after));
         let taken = self.take_from_owners(&gained)?;
-        gained.iter().try_for_each(|claim| self.database.put_claim(claim, id))?;
+        gained.iter().try_for_each(|claim| self.database.put_claim(claim, new))?;
         let kept = if parts.includes(Parts::CLAIMS) { after } else { Vec::new() };
-        new.revision = self.log(id, parts, kept, gained, released, false)?;
+        new.revision = self.log(new, parts, kept, gained, released, false)?;
         new.updated_at = self.now;
         self.database.put_record(new, old)?;
         Ok(taken)
     }
 
-    pub fn delete(&mut self, instance: &Instance) -> Result<(), Error> {
-        self.log(instance.id, Parts::ALL, Vec::new(), Vec::new(), Claim::all_of(instance), true)?;
+    pub fn delete(&mut self, record: &Record) -> Result<(), Error> {
+        let instance = &record.instance;
+        self.log(record, Parts::ALL, Vec::new(), Vec::new(), Claim::all_of(instance), true)?;
         self.database.delete_events(&instance.id.to_string())?;
-        self.database.delete_record(instance)
+        self.database.delete_record(record)
+    }
+
+    fn owner(&self, claim: &Claim) -> Result<Option<Uuid>, Error> {
+        match &self.owners {
+            Some(owners) => Ok(owners.of(claim)),
+            None => self.database.owner(claim),
+        }
     }
 
     fn take_from_owners(&mut self, claims: &[Claim]) -> Result<Vec<Taken>, Error> {
         let mut by_owner = BTreeMap::<Uuid, Vec<Claim>>::new();
         for claim in claims {
-            if let Some(owner) = self.database.owner(claim)? {
+            if let Some(owner) = self.owner(claim)? {
                 by_owner.entry(owner).or_default().push(claim.clone());
             }
         }
@@ -118,19 +129,21 @@ impl<'a> Transaction<'a> {
     /// Frees the released claims, and numbers the change.
     fn log(
         &mut self,
-        instance: Uuid,
+        record: &Record,
         parts: Parts,
         mut claims: Vec<Claim>,
         gained: Vec<Claim>,
         released: Vec<Claim>,
         deleted: bool,
     ) -> Result<Revision, Error> {
-        released.iter().try_for_each(|claim| self.database.delete_claim(claim))?;
+        released.iter().try_for_each(|claim| self.database.delete_claim(claim, record))?;
         claims.extend_from_slice(&released);
-        let (revision, asked_at) = (self.next_revision(), self.asked_at);
+        let (instance, revision, asked_at) =
+            (record.instance.id, self.next_revision(), self.asked_at);
         let update = IndexUpdate::Instance { revision, id: instance, deleted, gained, released };
         let change = Change { instance, parts, claims, asked_at };
         self.database.append_change(self.now, &update, Some(&change))?;
+        self.owners.iter_mut().for_each(|owners| owners.note(&update));
         self.updates.push(update);
         Ok(revision)
     }

@@ -9,7 +9,7 @@ use std::{
 use tokio::sync::oneshot;
 
 use crate::{
-    Error, Location, change::IndexUpdate, database::Database, memory::Memory,
+    Error, Location, change::IndexUpdate, database::Database, memory::Memory, owners::Owners,
     transaction::Transaction,
 };
 
@@ -40,7 +40,8 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    /// `memory` learns of each group after it is durable, and before it is acknowledged.
+    /// `memory` is given if no other process writes. It learns of each group after it is durable,
+    /// and before it is acknowledged.
     pub fn start(
         location: Location,
         mut database: Database,
@@ -57,7 +58,8 @@ impl Writer {
                 }
                 let mut group = gather(first, &queue, is_busy);
                 is_busy = group.len() >= BUSY_GROUP;
-                let committed = connected.and_then(|()| commit(&database, &mut group));
+                let committed =
+                    connected.and_then(|()| commit(&database, memory.as_deref(), &mut group));
                 let committed =
                     committed.map(|updates| memory.iter().for_each(|it| _ = it.publish(&updates)));
                 group.into_iter().for_each(|job| job.finish(committed.clone()));
@@ -111,19 +113,26 @@ fn gather<T>(first: T, queue: &mpsc::Receiver<T>, is_busy: bool) -> Vec<T> {
     group
 }
 
-fn commit(database: &Database, group: &mut [Box<dyn Job>]) -> Result<Vec<IndexUpdate>, Error> {
+fn commit(
+    database: &Database,
+    memory: Option<&Memory>,
+    group: &mut [Box<dyn Job>],
+) -> Result<Vec<IndexUpdate>, Error> {
     database.in_transaction(|| {
         let before = database.end_of_log()?.revision;
         let mut latest = before;
         let mut updates = Vec::new();
+        let mut owners = memory.map(|memory| Owners::new(&memory.index));
         for job in group {
-            let mut transaction = Transaction::new(database, latest);
+            let mut transaction = Transaction::new(database, owners, latest);
             let undo = job.undo();
             let mut run = || Ok(job.run(&mut transaction)? && !transaction.dry_run);
             let is_kept = match undo {
                 Undo::Alone => database.in_savepoint(run)?,
                 Undo::WithGroup => run()?,
             };
+            owners = transaction.owners;
+            owners.iter_mut().for_each(|owners| owners.end_write(is_kept));
             if is_kept {
                 latest = transaction.latest;
                 updates.append(&mut transaction.updates);

@@ -11,7 +11,7 @@ use std::{
 use firstlight_testkit::{Server, eventually, repository, run};
 use serde_json::json;
 
-use crate::fixtures::failure;
+use crate::fixtures::{failure, put};
 
 fn serve(file: &Path) -> Server {
     Server::start(&["--database", &format!("sqlite:{}", file.display())])
@@ -53,12 +53,17 @@ fn a_backup_taken_during_writes_is_one_moment_of_the_store() {
 
 /// Every later release must pass this. A release that changes the format adds a fixture.
 #[test]
-fn a_database_of_format_1_opens_with_all_that_it_holds() {
+fn a_database_of_each_format_opens_with_all_that_it_holds() {
+    // The second holds the same records as the first.
+    ["format-1", "format-2"].into_iter().for_each(check_fixture);
+}
+
+fn check_fixture(format: &str) {
     let fixtures = repository().join("crates/firstlight/tests/fixtures/format-1");
     let read = |name| fs::read_to_string(fixtures.join(name)).unwrap();
     let directory = tempfile::tempdir().unwrap();
     let file = directory.path().join("db");
-    fs::copy(fixtures.join("sqlite.db"), &file).unwrap();
+    fs::copy(fixtures.with_file_name(format).join("sqlite.db"), &file).unwrap();
     let server = serve(&file);
     assert_eq!(run(&mut server.cli(&["export"])), read("export.yaml"));
     assert!(run(&mut server.cli(&["events", "rescued"])).contains("phone-home"));
@@ -71,4 +76,13 @@ fn a_database_of_format_1_opens_with_all_that_it_holds() {
     let status = server.admin().send("PUT", "/admin/v1/instances/rescued", rescued).is(200).json();
     assert_eq!(status["status"]["netboot"], json!(null));
     assert!(status["status"]["phoned_home_at"].is_string());
+
+    // Stored tags and claims can be found, and given up.
+    let tagged = |server: &Server| server.admin().get("/admin/v1/instances?tag=web").is(200).text();
+    assert!(tagged(&server).contains("whole"));
+    put(&server, "whole", json!({"userdata": "kept"}));
+    drop(server);
+    let server = serve(&file);
+    assert!(!tagged(&server).contains("whole"));
+    server.guest("127.0.1.1").get("/userdata").is(404);
 }

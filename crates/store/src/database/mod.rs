@@ -1,14 +1,18 @@
-//! The SQL statements, written once for both engines. The rules about writes live above this.
+//! The SQL statements, written once for both engines unless their [`Layout`] differs. The rules
+//! about writes live above this.
 
+mod claims;
 mod events;
 mod log;
 mod prefetch;
 mod profiles;
 mod records;
+mod search;
 mod value;
 
 use std::cell::RefCell;
 
+use firstlight_model::Record;
 pub(crate) use log::Position;
 use prefetch::Prefetched;
 pub(crate) use value::{Row, Value, values};
@@ -17,6 +21,14 @@ use crate::Error;
 
 /// Takes a row, and says whether it wants the next.
 pub(crate) type Visit<'a> = &'a mut dyn FnMut(Row<'_>) -> Result<bool, Error>;
+
+/// The order of the rows of claims and of tags.
+pub(crate) enum Layout {
+    /// A claim's row can be found from the claim alone, as writers that share a database need.
+    ByKey,
+    /// By their instance's `created_at`, so that new rows share a page.
+    ByAge,
+}
 
 /// One connection. Statements are in SQLite's spelling, with numbered parameters.
 pub(crate) trait Engine: Send {
@@ -33,6 +45,7 @@ pub(crate) trait Engine: Send {
     fn is_usable(&self) -> bool;
     /// Whether each read costs a round trip.
     fn is_remote(&self) -> bool;
+    fn layout(&self) -> Layout;
 }
 
 pub(crate) struct Database {
@@ -85,6 +98,15 @@ impl Database {
 
     fn execute(&self, sql: &'static str, values: &[Value<'_>]) -> Result<(), Error> {
         self.engine.execute(sql, values)
+    }
+
+    /// For one claim or tag of `owner`. The parameters are `key`, the id and, if the layout has
+    /// it, `created_at`.
+    fn execute_for(&self, owner: &Record, sql: &'static str, key: &str) -> Result<(), Error> {
+        match self.engine.layout() {
+            Layout::ByKey => self.execute(sql, values![key, owner.instance.id]),
+            Layout::ByAge => self.execute(sql, values![key, owner.instance.id, owner.created_at]),
+        }
     }
 
     fn each(

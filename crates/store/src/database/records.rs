@@ -1,13 +1,10 @@
-//! The tables of instances, and of what they claim.
+//! The table of instances.
 
-use firstlight_model::{Boot, Declared, Instance, Key, Record, Tap};
+use firstlight_model::{Boot, Declared, Instance, Record, Tap};
 use uuid::Uuid;
 
-use super::{Database, Position, Row, values, words};
-use crate::{Claim, Error, Filter, index::Index};
-
-/// Searches see this much of a host name or a tag, since PostgreSQL bounds an index's entries.
-const MAX_LABEL_LENGTH: usize = 1024;
+use super::{Database, Position, Row, search::label, values, words};
+use crate::{Error, index::Index};
 
 macro_rules! select_records {
     ($rest:literal) => {
@@ -23,20 +20,24 @@ macro_rules! select_records {
 }
 pub(super) use select_records;
 
-macro_rules! select_matches {
-    ($rest:literal) => {
-        concat!(
-            "SELECT id FROM instances INDEXED BY instance_labels
-             WHERE id BETWEEN ?1 AND ?2
-               AND (CAST(?3 AS TEXT) IS NULL OR name = ?3)
-               AND (CAST(?4 AS TEXT) IS NULL
-                    OR instr(lower(name), ?4) > 0 OR instr(lower(hostname), ?4) > 0)
-               AND (CAST(?5 AS TEXT) IS NULL
-                    OR EXISTS (SELECT 1 FROM tags WHERE tag = ?5 AND instance_id = id)) ",
-            $rest
-        )
-    };
-}
+const INSERT_RECORD: &str = "
+    INSERT INTO instances (
+        id, name, revision, created_at, updated_at, phoned_home_at, metadata_fetched_at,
+        userdata_fetched_at, require_token, hostname, addresses, macs, metadata, userdata,
+        vendordata, network_config, network_data, tap_node, tap_name, boot_profile, boot_once,
+        boot_spent, declared_profile, declared_spent)
+    VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19,
+            ?20, ?21, ?22, ?23, ?24)";
+
+const UPDATE_RECORD: &str = "
+    UPDATE instances SET
+        name = ?2, revision = ?3, created_at = ?4, updated_at = ?5, phoned_home_at = ?6,
+        metadata_fetched_at = ?7, userdata_fetched_at = ?8, require_token = ?9, hostname = ?10,
+        addresses = ?11, macs = ?12, metadata = ?13, userdata = ?14, vendordata = ?15,
+        network_config = ?16, network_data = ?17, tap_node = ?18, tap_name = ?19,
+        boot_profile = ?20, boot_once = ?21, boot_spent = ?22, declared_profile = ?23,
+        declared_spent = ?24
+    WHERE id = ?1";
 
 pub(super) fn read_record(row: Row<'_>) -> Result<Record, Error> {
     let text = |column| row.get::<Option<String>>(column);
@@ -65,10 +66,6 @@ pub(super) fn read_record(row: Row<'_>) -> Result<Record, Error> {
     })
 }
 
-fn label(text: &str) -> &str {
-    &text[..text.floor_char_boundary(MAX_LABEL_LENGTH)]
-}
-
 impl Database {
     pub fn record(&self, id: Uuid) -> Result<Option<Record>, Error> {
         if let Some(known) = self.prefetched.borrow().records.get(&id) {
@@ -82,14 +79,6 @@ impl Database {
             return Ok(*known);
         }
         self.one("SELECT id FROM instances WHERE name = ?1", values![name], |row| row.get(0))
-    }
-
-    pub fn owner(&self, claim: &Claim) -> Result<Option<Uuid>, Error> {
-        if let Some(known) = self.prefetched.borrow().owners.get(claim) {
-            return Ok(*known);
-        }
-        let sql = "SELECT instance_id FROM claims WHERE claim = ?1";
-        self.one(sql, values![claim.to_string()], |row| row.get(0))
     }
 
     /// Visits all records until `visit` returns false: those without a name by id, then by name.
@@ -106,39 +95,6 @@ impl Database {
             }
         }
         Ok(())
-    }
-
-    /// The first `limit` ids that match the filter's text conditions, in its order, starting at
-    /// `from`. Only ids from `first` to `last` count.
-    pub fn matches(
-        &self,
-        filter: &Filter,
-        [first, last]: [Uuid; 2],
-        from: Uuid,
-        limit: usize,
-    ) -> Result<Vec<Uuid>, Error> {
-        let (search, tag) = (
-            filter.search.as_deref().map(str::to_ascii_lowercase),
-            filter.tag.as_deref().map(label),
-        );
-        if !filter.by_name {
-            let first = first.max(from);
-            let values = values![first, last, filter.name, search, tag, limit];
-            return self.all(select_matches!("ORDER BY id LIMIT ?6"), values, |row| row.get(0));
-        }
-        let start = match self.record(from)? {
-            Some(record) => record.instance.name,
-            None if from.is_nil() => None,
-            None => return Err(Error::NotFound(Key::Id(from))),
-        };
-        self.all(
-            select_matches!(
-                "AND (coalesce(name, ''), id) >= (CAST(?7 AS TEXT), ?8)
-                 ORDER BY coalesce(name, ''), id LIMIT ?6"
-            ),
-            values![first, last, filter.name, search, tag, limit, start.unwrap_or_default(), from],
-            |row| row.get(0),
-        )
     }
 
     /// The index as of one moment, and where the log stood then.
@@ -167,36 +123,19 @@ impl Database {
         })
     }
 
+    /// `old` is what is stored now under the same id.
     pub fn put_record(&self, record: &Record, old: Option<&Instance>) -> Result<(), Error> {
         let instance = &record.instance;
         old.into_iter().chain([instance]).for_each(|instance| self.forget(instance));
         let (hostname, tags) = instance.hostname_and_tags();
-        let old_tags = match old {
-            Some(old) if old.metadata == instance.metadata => tags.clone(),
-            old => old.map(|old| old.hostname_and_tags().1).unwrap_or_default(),
-        };
-        if old_tags != tags {
-            self.delete_tags(instance.id, &old_tags)?;
-            let sql = "INSERT INTO tags VALUES (?1, ?2) ON CONFLICT DO NOTHING";
-            tags.iter().try_for_each(|tag| self.execute(sql, values![label(tag), instance.id]))?;
+        if old.is_none_or(|old| old.metadata != instance.metadata) {
+            let old_tags = old.map(|old| old.hostname_and_tags().1).unwrap_or_default();
+            self.replace_tags(record, &old_tags, &tags)?;
         }
         let (tap, boot) = (instance.tap.as_ref(), instance.boot.as_ref());
         let declared = record.declared_boot.as_ref();
         self.execute(
-            "INSERT INTO instances (
-                 id, name, revision, created_at, updated_at, phoned_home_at, metadata_fetched_at,
-                 userdata_fetched_at, require_token, hostname, addresses, macs, metadata, userdata,
-                 vendordata, network_config, network_data, tap_node, tap_name, boot_profile,
-                 boot_once, boot_spent, declared_profile, declared_spent)
-             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17,
-                     ?18, ?19, ?20, ?21, ?22, ?23, ?24)
-             ON CONFLICT (id) DO UPDATE SET
-                 name = ?2, revision = ?3, updated_at = ?5, phoned_home_at = ?6,
-                 metadata_fetched_at = ?7, userdata_fetched_at = ?8, require_token = ?9,
-                 hostname = ?10, addresses = ?11, macs = ?12, metadata = ?13, userdata = ?14,
-                 vendordata = ?15, network_config = ?16, network_data = ?17, tap_node = ?18,
-                 tap_name = ?19, boot_profile = ?20, boot_once = ?21, boot_spent = ?22,
-                 declared_profile = ?23, declared_spent = ?24",
+            if old.is_some() { UPDATE_RECORD } else { INSERT_RECORD },
             values![
                 instance.id,
                 instance.name,
@@ -226,9 +165,10 @@ impl Database {
         )
     }
 
-    pub fn delete_record(&self, instance: &Instance) -> Result<(), Error> {
+    pub fn delete_record(&self, record: &Record) -> Result<(), Error> {
+        let instance = &record.instance;
         self.forget(instance);
-        self.delete_tags(instance.id, &instance.hostname_and_tags().1)?;
+        self.replace_tags(record, &instance.hostname_and_tags().1, &[])?;
         self.execute("DELETE FROM instances WHERE id = ?1", values![instance.id])
     }
 
@@ -236,21 +176,6 @@ impl Database {
     pub fn clear_name(&self, instance: &Instance) -> Result<(), Error> {
         self.forget(instance);
         self.execute("UPDATE instances SET name = NULL WHERE id = ?1", values![instance.id])
-    }
-
-    pub fn put_claim(&self, claim: &Claim, owner: Uuid) -> Result<(), Error> {
-        self.prefetched.borrow_mut().owners.remove(claim);
-        self.execute("INSERT INTO claims VALUES (?1, ?2)", values![claim.to_string(), owner])
-    }
-
-    pub fn delete_claim(&self, claim: &Claim) -> Result<(), Error> {
-        self.prefetched.borrow_mut().owners.remove(claim);
-        self.execute("DELETE FROM claims WHERE claim = ?1", values![claim.to_string()])
-    }
-
-    fn delete_tags(&self, id: Uuid, tags: &[String]) -> Result<(), Error> {
-        let sql = "DELETE FROM tags WHERE tag = ?1 AND instance_id = ?2";
-        tags.iter().try_for_each(|tag| self.execute(sql, values![label(tag), id]))
     }
 
     fn forget(&self, instance: &Instance) {

@@ -18,11 +18,11 @@ pub use url::PostgresUrl;
 
 use crate::{
     Error, StoredProfile,
-    database::{Database, Engine, Value, Visit, values},
+    database::{Database, Engine, Layout, Value, Visit, values},
 };
 
-/// Append only, and in step with SQLite's. The previous release must still be able to read after
-/// each, since its replicas serve guests until they are replaced.
+/// Append only. The previous release must still be able to read after each, since its replicas
+/// serve guests until they are replaced.
 const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/postgres/0001.sql")];
 
 /// "FLit".
@@ -170,5 +170,9 @@ impl Engine for Postgres {
 
     fn is_remote(&self) -> bool {
         true
+    }
+
+    fn layout(&self) -> Layout {
+        Layout::ByKey
     }
 }

@@ -4,11 +4,13 @@ use std::net::IpAddr;
 
 use firstlight_model::{Address, Document, Instance, InstanceSpec, JsonText, Key, Kind};
 use firstlight_store::{Precondition, Push, Store};
+use futures_util::future::join_all;
 use ipnet::IpNet;
 use proptest::prelude::*;
+use serde_json::json;
 use uuid::Uuid;
 
-use crate::site::{Engine, Site};
+use crate::site::{Engine, Site, specs};
 
 /// Few and overlapping, so that writes collide.
 const PREFIXES: [&str; 12] = [
@@ -47,8 +49,16 @@ enum Step {
     DeleteDocument(u8, Kind),
     Put(u8, Vec<&'static str>),
     DryRun(u8, Vec<&'static str>),
+    /// An apply that takes the prefixes, and then fails.
+    Refused(u8, Vec<&'static str>),
     Delete(u8),
-    Reopen,
+}
+
+/// Writes that are sent together, and so mostly share a commit, and whether a restart follows.
+type Burst = (Vec<Step>, bool);
+
+fn any_burst() -> impl Strategy<Value = Burst> {
+    (prop::collection::vec(any_step(), 1..6), prop::bool::weighted(0.2))
 }
 
 fn any_step() -> impl Strategy<Value = Step> {
@@ -59,8 +69,8 @@ fn any_step() -> impl Strategy<Value = Step> {
         4 => (0..4u8, kind()).prop_map(|(n, kind)| Step::DeleteDocument(n, kind)),
         2 => (0..4u8, prefixes()).prop_map(|(n, list)| Step::Put(n, list)),
         1 => (0..4u8, prefixes()).prop_map(|(n, list)| Step::DryRun(n, list)),
+        1 => (0..4u8, prefixes()).prop_map(|(n, list)| Step::Refused(n, list)),
         1 => (0..4u8).prop_map(Step::Delete),
-        1 => Just(Step::Reopen),
     ]
 }
 
@@ -98,7 +108,7 @@ impl Naive {
                 self.set_prefixes(n, &[]);
                 self.documents[usize::from(n)] = [None, None];
             }
-            Step::DryRun(..) | Step::Reopen => {}
+            Step::DryRun(..) | Step::Refused(..) => {}
         }
     }
 
@@ -136,23 +146,31 @@ async fn perform(store: &Store, step: &Step, number: usize) {
             _ = store.apply(Vec::new(), vec![spec(n, list)], true).await.unwrap()
         }
         Step::Delete(n) => _ = store.delete(Key::Id(id(n)), Precondition::None).await,
-        Step::Reopen => {}
+        Step::Refused(n, ref list) => {
+            let unbootable = specs(json!([{"name": "x", "boot": {"profile": "missing"}}]));
+            let both = [spec(n, list)].into_iter().chain(unbootable).collect();
+            store.apply(Vec::new(), both, false).await.unwrap_err();
+        }
     }
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn check(engine: Engine, steps: &[Step]) {
+async fn check(engine: Engine, bursts: &[Burst]) {
     let site = Site::new(engine);
     let (mut store, mut naive) = (site.open(1 << 20).await, Naive::default());
     // On PostgreSQL the writes go through another replica.
     let other = if engine == Engine::Postgres { Some(site.open(0).await) } else { None };
-    for (number, step) in steps.iter().enumerate() {
-        if matches!(step, Step::Reopen) {
+    let mut numbers = 0..;
+    for (burst, (steps, reopens)) in bursts.iter().enumerate() {
+        let writes = steps.iter().zip(&mut numbers).map(|(step, number)| {
+            naive.follow(step, number.to_string());
+            perform(other.as_ref().unwrap_or(&store), step, number)
+        });
+        join_all(writes).await;
+        if *reopens {
             drop(store);
             store = site.open(1 << 20).await;
         }
-        perform(other.as_ref().unwrap_or(&store), step, number).await;
-        naive.follow(step, number.to_string());
         store.catch_up().await.unwrap();
         for caller in CALLERS.map(|text| text.parse().unwrap()) {
             let found = store.by_address(caller).await.unwrap().map(|record| {
@@ -160,7 +178,7 @@ async fn check(engine: Engine, steps: &[Step]) {
                     |kind| record.instance.document(kind).map(|it| it.escape_ascii().to_string());
                 (record.instance.id, Kind::ALL.map(text))
             });
-            assert_eq!(found, naive.resolve(caller), "{caller} after step {number}");
+            assert_eq!(found, naive.resolve(caller), "{caller} after burst {burst}");
         }
     }
 }
@@ -169,8 +187,8 @@ proptest! {
     #![proptest_config(ProptestConfig::with_cases(96))]
 
     #[test]
-    fn every_caller_resolves_as_in_the_naive_model_on_sqlite(steps in prop::collection::vec(any_step(), 1..30)) {
-        check(Engine::Sqlite, &steps);
+    fn every_caller_resolves_as_in_the_naive_model_on_sqlite(bursts in prop::collection::vec(any_burst(), 1..16)) {
+        check(Engine::Sqlite, &bursts);
     }
 }
 
@@ -180,7 +198,7 @@ proptest! {
     #![proptest_config(ProptestConfig { max_shrink_iters: 0, ..ProptestConfig::with_cases(1) })]
 
     #[test]
-    fn every_caller_resolves_as_in_the_naive_model_on_postgres(steps in prop::collection::vec(any_step(), 60)) {
-        check(Engine::Postgres, &steps);
+    fn every_caller_resolves_as_in_the_naive_model_on_postgres(bursts in prop::collection::vec(any_burst(), 40)) {
+        check(Engine::Postgres, &bursts);
     }
 }

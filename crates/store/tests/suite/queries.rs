@@ -12,6 +12,7 @@ use crate::site::{Engine, on_both_engines, open, specs};
 on_both_engines!(
     a_record_reads_back_whole,
     searches_take_any_text,
+    a_tag_leaves_with_its_instance,
     an_export_is_in_order_and_can_be_broken_off,
     a_long_manifest_sees_its_own_earlier_entries,
     events_are_bounded_and_in_order,
@@ -88,6 +89,18 @@ async fn searches_take_any_text(engine: Engine) {
         next = page.next;
     }
     assert_eq!(seen, ["", "Web-1", "db", "long"]);
+}
+
+async fn a_tag_leaves_with_its_instance(engine: Engine) {
+    let (_site, store) = open(engine, 0).await;
+    let [one, two] = [1, 2].map(Uuid::from_u128);
+    let tagged = |id| json!({"id": id, "metadata": {"tags": ["web"]}});
+    apply(&store, json!([tagged(one), tagged(two)])).await;
+    store.delete(Key::Id(one), Precondition::None).await.unwrap();
+    apply(&store, json!([{"id": one}])).await;
+    let filter = Filter { tag: Some("web".into()), ..Filter::default() };
+    let page = store.list(filter, Uuid::nil(), 10).await.unwrap();
+    assert_eq!(page.records.iter().map(|record| record.instance.id).collect::<Vec<_>>(), [two]);
 }
 
 async fn an_export_is_in_order_and_can_be_broken_off(engine: Engine) {
