@@ -27,7 +27,7 @@ for engine in ${ENGINES:-sqlite}; do
   timed "$engine: ready after" start_firstlight
   echo "$engine: memory when ready: $(memory_mb "$FIRSTLIGHT_PID") MB"
   compare_load "$engine: against a tenth as many on SQLite" \
-    "spread_load 8000 /metadata --connections 1000" "spread_load 8001 /metadata --connections 1000"
+    "spread_load 8000 /metadata --peer 8001 --connections 1000"
   stop_firstlight
   start_firstlight --trusted-proxies 127.0.0.0/8
   RUN_SECONDS=$((RUN_SECONDS * 4)) spread_load 8000 /metadata --forwarded --addresses "$INSTANCES" >/dev/null

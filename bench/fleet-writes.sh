@@ -30,7 +30,7 @@ reads_during_writes() {
 # measure_reads LABEL
 measure_reads() {
   compare_load "$1: reads during writes, against reads alone" \
-    reads_during_writes "spread_load 8000 /metadata"
+    "reads_during_writes; spread_load 8000 /metadata"
   echo "  writes/s meanwhile: $(median <"$WORK/write-rates")"
   rm "$WORK/write-rates"
 }

@@ -16,15 +16,14 @@ for engine in ${ENGINES:-sqlite postgres}; do
   curl -fsS --interface 127.1.0.0 -o "$WORK/www/metadata" http://127.0.0.1:8000/metadata
   chmod -R a+rX "$WORK/www"
   compare_load "$engine: 1,000 kept-alive connections" \
-    "spread_load 8000 /metadata --connections 1000" "spread_load 8080 /metadata --connections 1000"
-  compare_load "$engine: a connection for each request" \
-    "spread_load 8000 /metadata --close" "spread_load 8080 /metadata --close"
+    "spread_load 8000 /metadata --peer 8080 --connections 1000"
+  compare_load "$engine: a connection for each request" "spread_load 8000 /metadata --peer 8080 --close"
   echo "$engine: peak memory: $(memory_mb "$FIRSTLIGHT_PID") MB"
   stop_firstlight
 
   # A cache of any use would answer some of a pass over all instances.
   start_firstlight --trusted-proxies 127.0.0.0/8 --cache-size 1MiB
-  each="/metadata --forwarded --addresses $INSTANCES"
-  compare_load "$engine: every request a cache miss" "spread_load 8000 $each" "spread_load 8080 $each"
+  compare_load "$engine: every request a cache miss" \
+    "spread_load 8000 /metadata --peer 8080 --forwarded --addresses $INSTANCES"
   stop_firstlight
 done

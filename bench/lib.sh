@@ -18,16 +18,23 @@ export FIRSTLIGHT_DATA_DIR=$WORK/data
 
 median() { sort -g | awk '{ value[NR] = $1 } END { print value[int((NR + 1) / 2)] }'; }
 
+# report LABEL: reads a line for each pair, with our figure and the peer's.
+report() {
+  awk '{ print $1 / $2, $1, $2 }' | sort -g >"$WORK/pairs"
+  printf '%s: %.2fx, from %.2f to %.2f (ours %s, peer %s)\n' "$1" "$(cut -d' ' -f1 "$WORK/pairs" | median)" \
+    "$(head -1 "$WORK/pairs" | cut -d' ' -f1)" "$(tail -1 "$WORK/pairs" | cut -d' ' -f1)" \
+    "$(cut -d' ' -f2 "$WORK/pairs" | median)" "$(cut -d' ' -f3 "$WORK/pairs" | median)"
+}
+
 # compare LABEL OURS PEER: runs two commands in turn, each of which prints one number.
 compare() {
   local pair ours peer
   for ((pair = 0; pair < PAIRS; pair++)); do
     ours=$(eval "$2")
     peer=$(eval "$3")
-    awk -v ours="$ours" -v peer="$peer" 'BEGIN { print ours / peer, ours, peer }'
-  done >"$WORK/pairs"
-  printf '%s: %.2fx (ours %s, peer %s)\n' "$1" "$(cut -d' ' -f1 "$WORK/pairs" | median)" \
-    "$(cut -d' ' -f2 "$WORK/pairs" | median)" "$(cut -d' ' -f3 "$WORK/pairs" | median)"
+    echo "$ours $peer"
+  done >"$WORK/figures"
+  report "$1" <"$WORK/figures"
 }
 
 # requests_per_second URL [WRK_OPTION]...: fails unless every reply was a success.
@@ -112,13 +119,12 @@ spread_load() {
   taskset -c $LOAD_CORE "$BIN/examples/load" --seconds "$RUN_SECONDS" "$@"
 }
 
-# compare_load LABEL OURS PEER: like compare, for two commands that print as spread_load does.
+# compare_load LABEL COMMAND: the command prints our two figures from spread_load, then the peer's.
 compare_load() {
-  compare "$1, requests/s" "$2 | tee -a $WORK/ours | cut -d' ' -f1" "$3 | tee -a $WORK/peer | cut -d' ' -f1"
-  paste -d' ' "$WORK/ours" "$WORK/peer" | awk '{ print $2 / $4, $2, $4 }' >"$WORK/pairs"
-  printf '  p99, microseconds: %.2fx (ours %s, peer %s)\n' "$(cut -d' ' -f1 "$WORK/pairs" | median)" \
-    "$(cut -d' ' -f2 "$WORK/pairs" | median)" "$(cut -d' ' -f3 "$WORK/pairs" | median)"
-  rm "$WORK/ours" "$WORK/peer"
+  local pair
+  for ((pair = 0; pair < PAIRS; pair++)); do eval "$2" | xargs; done >"$WORK/loads"
+  cut -d' ' -f1,3 "$WORK/loads" | report "$1, requests/s"
+  cut -d' ' -f2,4 "$WORK/loads" | report "  p99, microseconds"
 }
 
 # timed LABEL COMMAND...
