@@ -7,7 +7,8 @@ ALTER TABLE tags RENAME TO old_tags;
 DROP INDEX instance_labels;
 DROP INDEX instance_profiles;
 
--- The same columns, without the index that each UNIQUE brings.
+-- The same columns, without the index that each UNIQUE brings. Ids stay unique because the one
+-- writer reads before it inserts. A trigger to check that would make a large apply half again as slow.
 CREATE TABLE instances (
     id                  BLOB NOT NULL,
     name                TEXT,
@@ -62,9 +63,3 @@ DROP TABLE old_tags;
 CREATE INDEX instance_labels ON instances (id, revision, created_at, name, hostname);
 CREATE UNIQUE INDEX instance_names ON instances (name) WHERE name IS NOT NULL;
 CREATE INDEX instance_profiles ON instances (boot_profile) WHERE boot_profile IS NOT NULL;
-
-CREATE TRIGGER unique_ids BEFORE INSERT ON instances
-WHEN EXISTS (SELECT 1 FROM instances WHERE id = NEW.id)
-BEGIN
-    SELECT RAISE(ROLLBACK, 'UNIQUE constraint failed: instances.id');
-END;

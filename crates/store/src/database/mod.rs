@@ -22,11 +22,12 @@ use crate::Error;
 /// Takes a row, and says whether it wants the next.
 pub(crate) type Visit<'a> = &'a mut dyn FnMut(Row<'_>) -> Result<bool, Error>;
 
-/// The order of the rows of claims and of tags.
+/// How the tables of instances, claims and tags are indexed.
 pub(crate) enum Layout {
-    /// A claim's row can be found from the claim alone, as writers that share a database need.
+    /// Each has its natural key, which writers that share a database need.
     ByKey,
-    /// By their instance's `created_at`, so that new rows share a page.
+    /// Claims and tags are in order of their instance's `created_at`, so that new rows share a
+    /// page, and the one index of ids is not unique.
     ByAge,
 }
 

@@ -3,7 +3,7 @@
 use firstlight_model::{Boot, Declared, Instance, Record, Tap};
 use uuid::Uuid;
 
-use super::{Database, Position, Row, search::label, values, words};
+use super::{Database, Layout, Position, Row, search::label, values, words};
 use crate::{Error, index::Index};
 
 macro_rules! select_records {
@@ -29,15 +29,21 @@ const INSERT_RECORD: &str = "
     VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19,
             ?20, ?21, ?22, ?23, ?24)";
 
-const UPDATE_RECORD: &str = "
-    UPDATE instances SET
-        name = ?2, revision = ?3, created_at = ?4, updated_at = ?5, phoned_home_at = ?6,
-        metadata_fetched_at = ?7, userdata_fetched_at = ?8, require_token = ?9, hostname = ?10,
-        addresses = ?11, macs = ?12, metadata = ?13, userdata = ?14, vendordata = ?15,
-        network_config = ?16, network_data = ?17, tap_node = ?18, tap_name = ?19,
-        boot_profile = ?20, boot_once = ?21, boot_spent = ?22, declared_profile = ?23,
-        declared_spent = ?24
-    WHERE id = ?1";
+/// For the instance whose id is the first parameter.
+macro_rules! update_record {
+    ($database:ident, $changes:literal) => {
+        match $database.engine.layout() {
+            Layout::ByKey => concat!("UPDATE instances SET ", $changes, " WHERE id = ?1"),
+            // Unless SQLite knows that only one row can match, it keeps a journal for each
+            // statement, which makes a large apply twice as slow.
+            Layout::ByAge => concat!(
+                "UPDATE instances SET ",
+                $changes,
+                " WHERE rowid = (SELECT rowid FROM instances WHERE id = ?1)"
+            ),
+        }
+    };
+}
 
 pub(super) fn read_record(row: Row<'_>) -> Result<Record, Error> {
     let text = |column| row.get::<Option<String>>(column);
@@ -134,8 +140,17 @@ impl Database {
         }
         let (tap, boot) = (instance.tap.as_ref(), instance.boot.as_ref());
         let declared = record.declared_boot.as_ref();
+        let update = update_record!(
+            self,
+            "name = ?2, revision = ?3, created_at = ?4, updated_at = ?5, phoned_home_at = ?6,
+             metadata_fetched_at = ?7, userdata_fetched_at = ?8, require_token = ?9,
+             hostname = ?10, addresses = ?11, macs = ?12, metadata = ?13, userdata = ?14,
+             vendordata = ?15, network_config = ?16, network_data = ?17, tap_node = ?18,
+             tap_name = ?19, boot_profile = ?20, boot_once = ?21, boot_spent = ?22,
+             declared_profile = ?23, declared_spent = ?24"
+        );
         self.execute(
-            if old.is_some() { UPDATE_RECORD } else { INSERT_RECORD },
+            if old.is_some() { update } else { INSERT_RECORD },
             values![
                 instance.id,
                 instance.name,
@@ -175,7 +190,7 @@ impl Database {
     /// Frees a name for the rest of the transaction, which must then write that instance.
     pub fn clear_name(&self, instance: &Instance) -> Result<(), Error> {
         self.forget(instance);
-        self.execute("UPDATE instances SET name = NULL WHERE id = ?1", values![instance.id])
+        self.execute(update_record!(self, "name = NULL"), values![instance.id])
     }
 
     fn forget(&self, instance: &Instance) {

@@ -39,19 +39,11 @@ fn a_newer_or_foreign_database_is_refused_untouched() {
 }
 
 #[tokio::test]
-async fn the_tables_refuse_a_second_id_or_name_and_keep_nothing_of_a_deleted_instance() {
+async fn the_tables_keep_nothing_of_a_deleted_instance() {
     let (directory, store) = open();
     let instance = json!([{"name": "a", "addresses": ["10.0.0.1"], "metadata": {"tags": ["t"]}}]);
     store.apply(Vec::new(), specs(instance), false).await.unwrap();
     let file = rusqlite::Connection::open(directory.path().join("db")).unwrap();
-    for (edit, column) in [("name = 'b'", "id"), ("id = x'00'", "name")] {
-        let copy = format!(
-            "CREATE TEMP TABLE {column} AS SELECT * FROM instances; UPDATE {column} SET {edit};
-             INSERT INTO instances SELECT * FROM {column}"
-        );
-        let refusal = file.execute_batch(&copy).unwrap_err().to_string();
-        assert_eq!(refusal, format!("UNIQUE constraint failed: instances.{column}"));
-    }
     let rows = || -> usize {
         let sql = "SELECT (SELECT count(*) FROM claims) + (SELECT count(*) FROM tags)";
         file.query_row(sql, [], |row| row.get(0)).unwrap()

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use firstlight_model::{Address, Document, Instance, InstanceSpec, JsonText, Key, Kind};
-use firstlight_store::{Precondition, Push, Store};
+use firstlight_store::{Filter, Precondition, Push, Store};
 use futures_util::future::join_all;
 use ipnet::IpNet;
 use proptest::prelude::*;
@@ -112,6 +112,10 @@ impl Naive {
         }
     }
 
+    fn ids(&self) -> Vec<Uuid> {
+        (0..4).filter(|n| self.documents[usize::from(*n)] != [None, None]).map(id).collect()
+    }
+
     fn resolve(&self, ip: IpAddr) -> Option<(Uuid, [Option<String>; 2])> {
         let matching = self.owners.iter().filter(|(prefix, _)| prefix.contains(&ip.to_canonical()));
         let (_, n) = matching.max_by_key(|(prefix, _)| prefix.prefix_len())?;
@@ -172,6 +176,9 @@ async fn check(engine: Engine, bursts: &[Burst]) {
             store = site.open(1 << 20).await;
         }
         store.catch_up().await.unwrap();
+        let listed = store.list(Filter::default(), Uuid::nil(), 100).await.unwrap().records;
+        let listed: Vec<_> = listed.iter().map(|record| record.instance.id).collect();
+        assert_eq!(listed, naive.ids(), "after burst {burst}");
         for caller in CALLERS.map(|text| text.parse().unwrap()) {
             let found = store.by_address(caller).await.unwrap().map(|record| {
                 let text =
