@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use firstlight_model::{Document, JsonText, Key, Kind};
-use firstlight_store::{Asked, Error, Outcome, Push, Store};
+use firstlight_store::{Asked, Error, Filter, Outcome, Precondition, Push, Store};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
@@ -17,6 +17,7 @@ on_both_engines!(
     a_reader_never_gets_what_was_written_after_its_address_left,
     apply_swaps_names_and_addresses_and_is_repeatable,
     a_conflict_undoes_the_whole_apply,
+    no_write_stores_an_id_twice,
     the_cache_keeps_to_its_size,
 );
 
@@ -143,6 +144,21 @@ async fn a_conflict_undoes_the_whole_apply(engine: Engine) {
     assert!(matches!(&error, Error::Conflict(error) if error.field == "instances[1].name"));
     assert_eq!(store.by_key(&Key::from("new")).await.unwrap(), None);
     assert_eq!(store.latest_revision(), 1);
+}
+
+/// SQLite's table would not refuse it.
+async fn no_write_stores_an_id_twice(engine: Engine) {
+    let (_site, store) = open(engine, 0).await;
+    let twice = specs(json!([{"id": A, "name": "x"}, {"id": A, "name": "y"}]));
+    store.apply(Vec::new(), twice, false).await.unwrap();
+    let again = || specs(json!([{"id": A, "name": "z"}])).remove(0);
+    assert!(matches!(store.create(again()).await, Err(Error::Conflict(_))));
+    let by_name = store.put(Key::from("z"), again(), Precondition::None).await;
+    assert!(matches!(by_name, Err(Error::Conflict(_))));
+    store.put(Key::Id(A), again(), Precondition::None).await.unwrap();
+    let page = store.list(Filter::default(), Uuid::nil(), 10).await.unwrap();
+    let names: Vec<_> = page.records.iter().map(|it| it.instance.name.as_deref()).collect();
+    assert_eq!(names, [Some("z")]);
 }
 
 async fn the_cache_keeps_to_its_size(engine: Engine) {
