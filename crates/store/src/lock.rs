@@ -20,7 +20,12 @@ impl Lock {
 
     /// Locks a file beside the database, since SQLite has its own use for locks on that.
     pub(crate) fn database(path: &Path) -> Result<Self, Error> {
-        Self::hold(open_private(&path.with_added_extension("lock"))?, path)
+        if !path.exists() {
+            open_private(path)?;
+        }
+        // Each symbolic link to the database must lead to the same lock.
+        let real = path.canonicalize().map_err(|error| Error::file(path, error))?;
+        Self::hold(open_private(&real.with_added_extension("lock"))?, path)
     }
 
     fn hold(file: File, guarded: &Path) -> Result<Self, Error> {

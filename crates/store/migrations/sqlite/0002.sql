@@ -8,7 +8,7 @@ DROP INDEX instance_labels;
 DROP INDEX instance_profiles;
 
 -- The same columns, without the index that each UNIQUE brings. Ids stay unique because the one
--- writer reads before it inserts. A trigger to check that would make a large apply half again as slow.
+-- writer reads before it inserts. A trigger to check that would slow a large apply by half.
 CREATE TABLE instances (
     id                  BLOB NOT NULL,
     name                TEXT,

@@ -1,6 +1,6 @@
 //! What only a SQLite file can be.
 
-use std::fs;
+use std::{fs, os::unix::fs::symlink};
 
 use firstlight_model::Key;
 use firstlight_store::{Error, Precondition, Store};
@@ -19,6 +19,17 @@ fn open() -> (TempDir, Store) {
 fn a_database_in_use_is_refused() {
     let (directory, _store) = open();
     assert!(matches!(Store::open(&directory.path().join("db"), 0), Err(Error::Locked(_))));
+}
+
+#[test]
+fn a_link_is_no_way_around_the_lock() {
+    let directory = tempfile::tempdir().unwrap();
+    let [file, link] = ["db", "link"].map(|name| directory.path().join(name));
+    symlink(&file, &link).unwrap();
+    for [first, second] in [[&link, &file], [&file, &link]] {
+        let _store = Store::open(first, 0).unwrap();
+        assert!(matches!(Store::open(second, 0), Err(Error::Locked(_))));
+    }
 }
 
 #[test]
