@@ -21,6 +21,7 @@ impl Lock {
     /// Locks a file beside the database, since SQLite has its own use for locks on that.
     pub(crate) fn database(path: &Path) -> Result<Self, Error> {
         if !path.exists() {
+            // SQLite gives its other files the mode of this one.
             open_private(path)?;
         }
         // Each symbolic link to the database must lead to the same lock.

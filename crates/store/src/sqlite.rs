@@ -29,7 +29,7 @@ pub(crate) struct Sqlite(Connection);
 impl Sqlite {
     /// Opens the writing connection, and brings the schema up to date.
     pub fn open_writer(path: &Path) -> Result<Self, Error> {
-        // SQLite gives its other files the mode of this one.
+        // Given a file that we may not write, SQLite would silently open it for reading.
         lock::open_private(path)?;
         let sqlite = Self::open(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
         let version = sqlite.check_format()?;
