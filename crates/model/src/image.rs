@@ -11,6 +11,8 @@ use crate::{
     fields::{Fields, expected, line},
 };
 
+pub(crate) const IMAGE_FIELDS: [&str; 4] = ["release", "arch", "source", "fields"];
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ImageQuery {
@@ -29,7 +31,7 @@ pub struct ImageQuery {
 
 impl ImageQuery {
     pub(crate) fn from_json(value: &Value) -> Result<Self, FieldError> {
-        let fields = Fields::of(value, &["release", "arch", "source", "fields"])?;
+        let fields = Fields::of(value, &IMAGE_FIELDS)?;
         Ok(Self {
             release: fields.line("release")?.ok_or_else(|| FieldError::missing("release"))?,
             arch: fields.line("arch")?,

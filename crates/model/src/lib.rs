@@ -14,6 +14,7 @@ mod form;
 mod image;
 mod instance;
 pub mod json;
+mod later_profile;
 mod limits;
 mod mac;
 pub mod network;

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 use crate::{Event, Record, Step};
 
 /// A boot that is silent for this long has stopped. An installer may still go on after it.
-const PATIENCE: SignedDuration = SignedDuration::from_mins(3);
+const SILENCE_TIMEOUT: SignedDuration = SignedDuration::from_mins(3);
 /// Firmware retries sooner than this, so a later request is a new boot.
 const FIRMWARE_PAUSE: SignedDuration = SignedDuration::from_secs(90);
 
@@ -52,7 +52,7 @@ fn starts_a_boot(before: &Event, after: &Event) -> bool {
         before.step > Step::Script || pause > FIRMWARE_PAUSE
     } else {
         // An installer takes its time, so only a guest that reads its metadata anew has restarted.
-        after.step == Step::Metadata && before.step >= Step::Metadata && pause > PATIENCE
+        after.step == Step::Metadata && before.step >= Step::Metadata && pause > SILENCE_TIMEOUT
     }
 }
 
@@ -78,7 +78,7 @@ impl Diagnosis {
             Some(Step::Metadata | Step::Userdata) if !awaits_phone_home => {
                 (State::Configured, None)
             }
-            _ if now.duration_since(last.at) < PATIENCE => (State::Booting, None),
+            _ if now.duration_since(last.at) < SILENCE_TIMEOUT => (State::Booting, None),
             _ => (State::Stopped, Some(likely_cause(reached.unwrap_or(last.step)).to_owned())),
         };
         let step =
