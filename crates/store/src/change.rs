@@ -52,6 +52,11 @@ impl Parts {
     pub const CLAIMS: Self = Self(4);
     pub const ALL: Self = Self(7);
 
+    /// Without the parts that only a later release knows.
+    pub fn from_stored(bits: u64) -> Self {
+        Self(bits.to_le_bytes()[0] & Self::ALL.0)
+    }
+
     pub fn document(kind: Kind) -> Self {
         match kind {
             Kind::Metadata => Self(1),
@@ -89,4 +94,6 @@ pub(crate) enum IndexUpdate {
     },
     /// Without a profile, it was deleted.
     Profile { revision: Revision, name: String, profile: Option<Box<Profile>> },
+    /// A later release's kind of change, which only moves the log on.
+    Unknown { revision: Revision },
 }

@@ -1,5 +1,7 @@
 //! Boot events. They are outside the change log, since no index depends on them.
 
+use std::collections::BTreeMap;
+
 use firstlight_model::Event;
 
 use crate::{Error, Store, writer::Undo};
@@ -10,11 +12,20 @@ const KEPT_PER_SUBJECT: usize = 64;
 const KEPT_FOR_STRANGERS: usize = 4096;
 
 impl Store {
+    /// Events wait to be stored, so one may outlive its instance. Such an event is dropped.
     pub async fn append_events(&self, events: Vec<Event>) -> Result<(), Error> {
         self.write_unindexed(Undo::WithGroup, move |tx| {
-            events
-                .iter()
-                .try_for_each(|event| tx.database.append_event(event, KEPT_PER_SUBJECT))?;
+            let mut subjects = BTreeMap::new();
+            for event in &events {
+                tx.database.append_event(event)?;
+                subjects.insert(event.subject(), event.instance);
+            }
+            for (subject, instance) in subjects {
+                tx.database.trim_events(&subject, KEPT_PER_SUBJECT)?;
+                if let Some(id) = instance {
+                    tx.database.delete_events_if_deleted(id)?;
+                }
+            }
             tx.database.trim_stranger_events(KEPT_FOR_STRANGERS)
         })
         .await

@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use crate::{Error, PostgresUrl, database::Row, postgres::Connection};
 
-const PATIENCE: Duration = Duration::from_secs(600);
+const READ_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// One snapshot of it. Its methods block, and must not be called from an async task.
 pub struct HollowDatabase {
@@ -29,7 +29,7 @@ pub struct Overlap {
 
 impl HollowDatabase {
     pub fn open(url: &PostgresUrl) -> Result<Self, Error> {
-        let connection = Connection::open(url, PATIENCE)?;
+        let connection = Connection::open(url, READ_TIMEOUT)?;
         connection.script("BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY")?;
         let mut entries = Vec::new();
         connection.each(

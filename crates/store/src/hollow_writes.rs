@@ -1,6 +1,6 @@
 //! Writes of one document at a time, as Hollow's clients and upstreams make them.
 
-use firstlight_model::{Address, Document, JsonText, Kind, Record, Revision};
+use firstlight_model::{Address, Document, Instance, JsonText, Kind, Record, Revision};
 use jiff::{Timestamp, civil, tz::Offset};
 use uuid::Uuid;
 
@@ -133,7 +133,8 @@ impl Transaction<'_> {
         // The addresses go with the last document. So does the instance, unless an operator has
         // given it more than Hollow knows of.
         new.instance.addresses.clear();
-        if new.instance == firstlight_model::Instance::new(old.instance.id) {
+        let id = old.instance.id;
+        if new.instance == Instance::new(id) && !self.database.has_unknown_fields(id)? {
             self.delete(old)
         } else {
             self.save(Some(old), &mut new, Parts::ALL).map(drop)

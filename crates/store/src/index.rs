@@ -114,6 +114,7 @@ impl Index {
                 }
                 self.latest = *revision;
             }
+            IndexUpdate::Unknown { revision } => self.latest = *revision,
         }
     }
 

@@ -24,6 +24,7 @@ mod readers;
 mod replica;
 mod sqlite;
 mod store;
+mod supervisor;
 mod transaction;
 mod writer;
 

@@ -68,7 +68,13 @@ impl Store {
                 .all(|stored| visit(Exported::Profile(stored.profile)));
             database.each_record(|record| is_wanted && visit(Exported::Instance(record.into())))
         };
-        self.scan(|database| database.in_snapshot(read)).await
+        self.check_reachable()?;
+        self.exports.read(|database| database.in_snapshot(read)).await
+    }
+
+    /// Whether an export cannot start until another ends.
+    pub fn has_waiting_exports(&self) -> bool {
+        self.exports.is_contended()
     }
 }
 

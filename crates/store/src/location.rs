@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Counting ten million rows is silent for a while.
-const LOAD_PATIENCE: Duration = Duration::from_secs(120);
+const LOAD_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone)]
 pub enum Location {
@@ -20,24 +20,24 @@ pub enum Location {
 }
 
 impl Location {
-    /// `patience` is how long a database server may stay silent.
-    pub(crate) fn reader(&self, patience: Duration) -> Result<Database, Error> {
+    /// `timeout` is how long a database server may stay silent.
+    pub(crate) fn reader(&self, timeout: Duration) -> Result<Database, Error> {
         match self {
             Self::Sqlite(path) => Sqlite::open_reader(path).map(Database::new),
-            Self::Postgres(url) => Postgres::connect(url, patience).map(Database::new),
+            Self::Postgres(url) => Postgres::connect(url, timeout).map(Database::new),
         }
     }
 
     pub(crate) fn load_index(&self) -> Result<(Index, Position), Error> {
-        self.reader(LOAD_PATIENCE)?.load_index()
+        self.reader(LOAD_TIMEOUT)?.load_index()
     }
 
     /// Also brings the schema up to date.
-    pub(crate) fn writer(&self, patience: Duration) -> Result<Database, Error> {
+    pub(crate) fn writer(&self, timeout: Duration) -> Result<Database, Error> {
         match self {
             Self::Sqlite(path) => Sqlite::open_writer(path).map(Database::new),
             Self::Postgres(url) => {
-                let postgres = Postgres::connect(url, patience)?;
+                let postgres = Postgres::connect(url, timeout)?;
                 postgres.migrate().map(|()| Database::new(postgres))
             }
         }

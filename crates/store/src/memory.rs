@@ -5,7 +5,7 @@ use std::sync::Arc;
 use firstlight_model::{Record, Revision};
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
-use quick_cache::{Weighter, sync::Cache};
+use quick_cache::{OptionsBuilder, Weighter, sync::Cache};
 use tokio::sync::watch;
 use uuid::Uuid;
 
@@ -37,12 +37,21 @@ impl Weighter<Uuid, Arc<Record>> for RecordSize {
     }
 }
 
+/// One shard, since a record larger than its shard is never cached. More would gain little: every
+/// read shares the index's lock as it is.
+fn new_cache(size: usize) -> Cache<Uuid, Arc<Record>, RecordSize> {
+    let entries = (size / TYPICAL_RECORD_SIZE).max(1);
+    let mut options = OptionsBuilder::new();
+    options.shards(1).estimated_items_capacity(entries).weight_capacity(size as u64);
+    let options = options.build().expect("both capacities are set");
+    Cache::with_options(options, RecordSize, Default::default(), Default::default())
+}
+
 impl Memory {
     pub fn new(index: Index, cache_size: usize) -> Arc<Self> {
-        let entries = (cache_size / TYPICAL_RECORD_SIZE).max(1);
         Arc::new(Self {
             index: RwLock::new(index),
-            cache: Cache::with_weighter(entries, cache_size as u64, RecordSize),
+            cache: new_cache(cache_size),
             published: watch::Sender::new(()),
             taps_changed: watch::Sender::new(()),
             watchers: Mutex::default(),
@@ -158,6 +167,14 @@ mod tests {
     use firstlight_model::Instance;
 
     use super::*;
+
+    #[test]
+    fn a_record_may_take_most_of_the_cache() {
+        let cache = new_cache(4 << 20);
+        let instance = Instance { userdata: Some(vec![0; 3 << 20].into()), ..Instance::default() };
+        cache.insert(instance.id, Arc::new(Record { instance, ..Record::default() }));
+        assert_eq!(cache.len(), 1);
+    }
 
     #[test]
     fn a_record_that_was_replaced_is_never_found_in_the_cache() {

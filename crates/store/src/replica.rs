@@ -12,7 +12,6 @@ use std::{
         atomic::{AtomicU64, Ordering},
         mpsc::{self, RecvTimeoutError},
     },
-    thread,
     time::Duration,
 };
 
@@ -26,6 +25,7 @@ use crate::{
     Error, Location,
     database::{Database, Position},
     memory::Memory,
+    supervisor::Supervisor,
 };
 
 /// Every replica of one database must use the same lease, so a release must never lengthen it.
@@ -35,7 +35,7 @@ const LEASE_ELSEWHERE: Duration = Duration::from_millis(210);
 const POLL: Duration = Duration::from_millis(50);
 /// A request waits this long for a late renewal, so a hiccup costs time and causes no error.
 const GRACE: Duration = Duration::from_secs(2);
-const POLL_PATIENCE: Duration = Duration::from_secs(3);
+const POLL_TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_millis(250);
 
 pub(crate) struct Replica {
@@ -86,6 +86,7 @@ impl Moment {
 impl Replica {
     /// `memory` is as of `position`, which was the end of the log at `loaded`.
     pub fn start(
+        supervisor: &Supervisor,
         location: Location,
         memory: Arc<Memory>,
         (position, loaded): (Position, Duration),
@@ -96,9 +97,7 @@ impl Replica {
         let (hurry, hurried) = mpsc::sync_channel(1);
         let follower =
             Follower { location, database: None, memory, position, lease: lease.clone() };
-        thread::Builder::new()
-            .name("store-follower".into())
-            .spawn(move || follower.run(&hurried))?;
+        supervisor.spawn("store-follower", move || follower.run(&hurried))?;
         Ok(Self { lease, hurry, stale_reads })
     }
 
@@ -202,7 +201,7 @@ impl Follower {
 
     fn read(&mut self) -> Result<(), Error> {
         let database =
-            self.database.take().map_or_else(|| self.location.reader(POLL_PATIENCE), Ok)?;
+            self.database.take().map_or_else(|| self.location.reader(POLL_TIMEOUT), Ok)?;
         let has_handover = if let Some((updates, end)) = database.updates_after(self.position)? {
             self.position = end;
             self.memory.publish(&updates)

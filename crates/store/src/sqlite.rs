@@ -82,7 +82,11 @@ pub fn back_up(store: &Path, target: &Path) -> Result<(), Error> {
     let not_text = || Error::file(target, io::Error::other("its name is not UTF-8"));
     let name = target.to_str().ok_or_else(not_text)?;
     let sqlite = Sqlite::open_reader(store)?;
-    sqlite.check_format()?;
+    match sqlite.check_format() {
+        // The copy is of every table, whether or not this release knows it.
+        Ok(_) | Err(Error::TooNew { .. }) => {}
+        Err(error) => return Err(error),
+    }
     sqlite.0.execute("VACUUM INTO ?1", [name])?;
     File::open(target).and_then(|file| file.sync_all()).map_err(|error| Error::file(target, error))
 }

@@ -21,21 +21,26 @@ use crate::{
     memory::{Found, Memory},
     readers::Readers,
     replica::{self, Freshness, Replica},
+    supervisor::Supervisor,
     transaction::Transaction,
     writer::{self, Undo, Writer},
 };
 
 const ROW_READERS: usize = 4;
 const SCAN_READERS: usize = 4;
+const EXPORT_READERS: usize = 4;
 /// How long a database server may stay silent, when asked for one row and for many.
-const ROW_PATIENCE: Duration = Duration::from_secs(5);
-const SCAN_PATIENCE: Duration = Duration::from_secs(60);
+const ROW_TIMEOUT: Duration = Duration::from_secs(5);
+const SCAN_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Store {
     pub(crate) memory: Arc<Memory>,
     rows: Arc<Readers>,
-    /// Apart from `rows`, so that a slow search or export never holds up a guest.
+    /// Apart from `rows`, so that a slow search never holds up a guest.
     scans: Arc<Readers>,
+    /// Apart from both, since an export keeps its connection for as long as its client takes.
+    pub(crate) exports: Arc<Readers>,
+    supervisor: Supervisor,
     writer: Writer,
     failed_writes: AtomicU64,
     /// Set if others write to the database too. If not, the lock sees to that.
@@ -68,13 +73,15 @@ impl Store {
             Location::Sqlite(path) => Some(Lock::database(path)?),
             Location::Postgres(_) => None,
         };
-        let database = location.writer(writer::PATIENCE)?;
+        let database = location.writer(writer::WRITE_TIMEOUT)?;
         let loaded = replica::now();
         let (index, position) = location.load_index()?;
         let memory = Memory::new(index, options.cache_size);
         let no_thread = |error| Error::Database(format!("cannot start a thread: {error}"));
+        let supervisor = Supervisor::default();
         let follow = || {
             Replica::start(
+                &supervisor,
                 location.clone(),
                 memory.clone(),
                 (position, loaded),
@@ -85,9 +92,12 @@ impl Store {
         // A replica learns of its own writes as it does of others': from the log.
         let publish_to = lock.is_some().then(|| memory.clone());
         Ok(Self {
-            writer: Writer::start(location.clone(), database, publish_to).map_err(no_thread)?,
-            rows: Readers::new(&location, ROW_READERS, ROW_PATIENCE),
-            scans: Readers::new(&location, SCAN_READERS, SCAN_PATIENCE),
+            writer: Writer::start(&supervisor, location.clone(), database, publish_to)
+                .map_err(no_thread)?,
+            rows: Readers::new(&location, ROW_READERS, ROW_TIMEOUT),
+            scans: Readers::new(&location, SCAN_READERS, SCAN_TIMEOUT),
+            exports: Readers::new(&location, EXPORT_READERS, SCAN_TIMEOUT),
+            supervisor,
             memory,
             failed_writes: AtomicU64::new(0),
             replica,
@@ -149,7 +159,7 @@ impl Store {
         self.rows.read(work).await
     }
 
-    fn check_reachable(&self) -> Result<(), Error> {
+    pub(crate) fn check_reachable(&self) -> Result<(), Error> {
         self.replica.as_ref().map_or(Ok(()), Replica::check_reachable)
     }
 
@@ -241,9 +251,16 @@ impl Store {
 
     /// Reads that revision's row. If it has been replaced, waits until the index knows.
     async fn load(&self, id: Uuid, revision: Revision) -> Result<Option<Arc<Record>>, Error> {
-        let row = self.read_row(move |database| database.record(id)).await?;
-        if let Some(record) = row.filter(|record| record.revision == revision).map(Arc::new) {
-            self.memory.keep(&record);
+        let memory = self.memory.clone();
+        let read = move |database: &Database| {
+            // Of many requests that missed the cache together, only the first few read the row.
+            if let Some(Found::Cached(record)) = memory.find(|_| Some(id)) {
+                return Ok(Some(record));
+            }
+            Ok(database.record(id)?.map(Arc::new).inspect(|record| memory.keep(record)))
+        };
+        let row = self.read_row(read).await?;
+        if let Some(record) = row.filter(|record| record.revision == revision) {
             return Ok(Some(record));
         }
         if let Some(replica) = &self.replica {
@@ -269,9 +286,15 @@ impl Store {
 
     /// The secret of that name. The first call ever stores `candidate`.
     pub async fn secret(&self, name: &'static str, candidate: Vec<u8>) -> Result<Vec<u8>, Error> {
-        let stored = self
-            .write_unindexed(Undo::WithGroup, move |tx| tx.database.secret(name, &candidate))
-            .await?;
+        // Reading first lets a server start on a database that takes no writes.
+        if let Some(stored) = self.read_row(move |database| database.secret(name)).await? {
+            return Ok(stored);
+        }
+        let add = move |tx: &mut Transaction<'_>| {
+            tx.database.add_secret(name, &candidate)?;
+            tx.database.secret(name)
+        };
+        let stored = self.write_unindexed(Undo::WithGroup, add).await?;
         stored.ok_or(Error::Stopped)
     }
 
@@ -303,6 +326,12 @@ impl Store {
             Some(replica) => _ = replica.renew().await?,
             None => _ = self.read_row(Database::end_of_log).await?,
         }
-        if self.writer.is_running() { Ok(()) } else { Err(Error::Stopped) }
+        if self.supervisor.has_failed() { Err(Error::Stopped) } else { Ok(()) }
+    }
+
+    /// Waits until the thread that writes, or the one that follows the change log, has panicked,
+    /// and gives its name. Neither is started again, so a server should then exit.
+    pub fn failure(&self) -> impl Future<Output = &'static str> + Send + use<> {
+        self.supervisor.failure()
     }
 }

@@ -10,11 +10,11 @@ use tokio::sync::oneshot;
 
 use crate::{
     Error, Location, change::IndexUpdate, database::Database, memory::Memory, owners::Owners,
-    transaction::Transaction,
+    supervisor::Supervisor, transaction::Transaction,
 };
 
 /// How long a database server may stay silent during a write.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// Bounds how long the first write of a group waits for the rest to be run.
 const MAX_GROUP: usize = 256;
 /// A commit costs as much as several writes. So after a group of `BUSY_GROUP`, the next waits
@@ -43,18 +43,19 @@ impl Writer {
     /// `memory` is given if no other process writes. It learns of each group after it is durable,
     /// and before it is acknowledged.
     pub fn start(
+        supervisor: &Supervisor,
         location: Location,
         mut database: Database,
         memory: Option<Arc<Memory>>,
     ) -> std::io::Result<Self> {
         let (jobs, queue) = mpsc::channel::<Box<dyn Job>>();
         let holds_file = matches!(location, Location::Sqlite(_));
-        let thread = thread::Builder::new().name("store-writer".into()).spawn(move || {
+        let thread = supervisor.spawn("store-writer", move || {
             let mut is_busy = false;
             while let Ok(first) = queue.recv() {
                 let mut connected = Ok(());
                 if !database.is_usable() {
-                    connected = location.writer(PATIENCE).map(|new| database = new);
+                    connected = location.writer(WRITE_TIMEOUT).map(|new| database = new);
                 }
                 let mut group = gather(first, &queue, is_busy);
                 is_busy = group.len() >= BUSY_GROUP;
@@ -81,10 +82,6 @@ impl Writer {
         } else {
             Err(Error::Stopped)
         }
-    }
-
-    pub fn is_running(&self) -> bool {
-        self.thread.as_ref().is_some_and(|thread| !thread.is_finished())
     }
 }
 

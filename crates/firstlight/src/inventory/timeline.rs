@@ -152,7 +152,9 @@ impl Explain {
             "refused" => format!("Refused at {step}, at {at:.0}."),
             "disk" => format!("Left to its disk, at {at:.0}."),
             "configured" => format!("Read its configuration, at {at:.0}."),
-            _ => format!("Up; it phoned home. Last heard at {at:.0}."),
+            "up" => format!("Up; it phoned home. Last heard at {at:.0}."),
+            // A later release's server may have more states.
+            other => format!("Its state is `{other}`."),
         };
         print_line(format!(
             "Machine:    {identity}\nFirmware:   {netboot}\nGuest:      {metadata}\nLast boot:  {standing}"

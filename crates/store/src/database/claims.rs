@@ -19,8 +19,10 @@ impl Database {
     pub fn put_claim(&self, claim: &Claim, owner: &Record) -> Result<(), Error> {
         self.prefetched.borrow_mut().owners.remove(claim);
         let sql = match self.engine.layout() {
-            Layout::ByKey => "INSERT INTO claims VALUES (?1, ?2)",
-            Layout::ByAge => "INSERT INTO claims VALUES (?3, ?1, ?2)",
+            Layout::ByKey => "INSERT INTO claims (claim, instance_id) VALUES (?1, ?2)",
+            Layout::ByAge => {
+                "INSERT INTO claims (claim, instance_id, created_at) VALUES (?1, ?2, ?3)"
+            }
         };
         self.execute_for(owner, sql, &claim.to_string())
     }

@@ -26,16 +26,20 @@ fn read_position(row: Row<'_>) -> Result<Position, Error> {
 
 fn read_update(row: Row<'_>) -> Result<IndexUpdate, Error> {
     let revision = row.get(0)?;
-    let Some(id) = row.get(2)? else {
-        let profile = row.get::<Option<&str>>(7)?.map(profiles::decode).transpose()?;
-        return Ok(IndexUpdate::Profile {
-            revision,
-            name: row.get(6)?,
-            profile: profile.map(Box::new),
-        });
+    let deleted: bool = row.get(3)?;
+    if let Some(id) = row.get(2)? {
+        let gained = row.known_words(4)?;
+        let released = row.known_words(5)?;
+        return Ok(IndexUpdate::Instance { revision, id, deleted, gained, released });
+    }
+    let Some(name) = row.get::<Option<String>>(6)? else {
+        return Ok(IndexUpdate::Unknown { revision });
     };
-    let (deleted, gained, released) = (row.get(3)?, row.words(4)?, row.words(5)?);
-    Ok(IndexUpdate::Instance { revision, id, deleted, gained, released })
+    let profile = row.get::<Option<&str>>(7)?.and_then(|body| profiles::decode(&name, body));
+    if profile.is_none() && !deleted {
+        return Ok(IndexUpdate::Unknown { revision });
+    }
+    Ok(IndexUpdate::Profile { revision, name, profile: profile.map(Box::new) })
 }
 
 impl Database {
@@ -44,7 +48,8 @@ impl Database {
         Ok(self.one(sql, &[], read_position)?.unwrap_or_default())
     }
 
-    /// `change` is what the write spoke for, if it was to an instance.
+    /// `change` is what the write spoke for, if it was to an instance. A profile must be stored
+    /// before it is logged.
     pub fn append_change(
         &self,
         made_at: Timestamp,
@@ -53,7 +58,9 @@ impl Database {
     ) -> Result<(), Error> {
         match update {
             IndexUpdate::Instance { revision, id, deleted, gained, released } => self.execute(
-                "INSERT INTO changes VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, NULL, NULL)",
+                "INSERT INTO changes (revision, made_at, instance_id, deleted, parts, claims,
+                                      gained, released, asked_at)
+                 VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)",
                 values![
                     revision,
                     made_at,
@@ -66,16 +73,15 @@ impl Database {
                     change.and_then(|change| change.asked_at),
                 ],
             ),
+            // The stored body, which has the keys that only a later release knows.
             IndexUpdate::Profile { revision, name, profile } => self.execute(
-                "INSERT INTO changes VALUES (?1, ?2, NULL, ?3, 0, '', '', '', NULL, ?4, ?5)",
-                values![
-                    revision,
-                    made_at,
-                    profile.is_none(),
-                    name,
-                    profile.as_deref().map(profiles::encode).transpose()?,
-                ],
+                "INSERT INTO changes (revision, made_at, deleted, parts, claims, gained, released,
+                                      profile_name, profile_body)
+                 VALUES (?1, ?2, ?3, 0, '', '', '', ?4,
+                         (SELECT body FROM profiles WHERE name = ?4))",
+                values![revision, made_at, profile.is_none(), name],
             ),
+            IndexUpdate::Unknown { .. } => Ok(()),
         }
     }
 
@@ -100,7 +106,7 @@ impl Database {
             |row| {
                 first.get_or_insert(row.get::<Revision>(0)?);
                 if let Some(instance) = row.get(1)? {
-                    let (parts, claims) = (Parts(row.get(2)?), row.words(3)?);
+                    let (parts, claims) = (Parts::from_stored(row.get(2)?), row.known_words(3)?);
                     changes.push(Change { instance, parts, claims, asked_at: row.get(4)? });
                 }
                 Ok(())

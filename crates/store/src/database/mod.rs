@@ -1,5 +1,8 @@
 //! The SQL statements, written once for both engines unless their [`Layout`] differs. The rules
 //! about writes live above this.
+//!
+//! A later release may have added columns, tables, keys of a profile, and kinds of claim, log row
+//! or event. So each statement names its columns, and a reader passes over what it does not know.
 
 mod claims;
 mod events;
@@ -89,12 +92,15 @@ impl Database {
         self.execute("RELEASE one_write", &[]).map(|()| keep)
     }
 
-    /// The secret of that name, which becomes `candidate` if there is none yet.
-    pub fn secret(&self, name: &str, candidate: &[u8]) -> Result<Option<Vec<u8>>, Error> {
-        let sql = "INSERT INTO secrets VALUES (?1, ?2) ON CONFLICT DO NOTHING";
-        self.execute(sql, values![name, candidate])?;
+    pub fn secret(&self, name: &str) -> Result<Option<Vec<u8>>, Error> {
         let sql = "SELECT value FROM secrets WHERE name = ?1";
         self.one(sql, values![name], |row| row.get::<&[u8]>(0).map(Vec::from))
+    }
+
+    /// Does nothing if there is a secret of that name.
+    pub fn add_secret(&self, name: &str, value: &[u8]) -> Result<(), Error> {
+        let sql = "INSERT INTO secrets (name, value) VALUES (?1, ?2) ON CONFLICT DO NOTHING";
+        self.execute(sql, values![name, value])
     }
 
     fn execute(&self, sql: &'static str, values: &[Value<'_>]) -> Result<(), Error> {

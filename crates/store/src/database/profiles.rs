@@ -6,26 +6,25 @@ use uuid::Uuid;
 use super::{Database, Row, values};
 use crate::{Error, StoredProfile};
 
-pub(super) fn encode(profile: &Profile) -> Result<String, Error> {
-    serde_json::to_string(profile).map_err(Error::damaged)
+/// `None` for a row that is some other kind of thing, under a name that no profile can have.
+pub(super) fn decode(name: &str, body: &str) -> Option<Profile> {
+    Profile::from_any_release(name, &serde_json::from_str(body).unwrap_or_default())
 }
 
-pub(super) fn decode(body: &str) -> Result<Profile, Error> {
-    let body = serde_json::from_str(body).map_err(Error::damaged)?;
-    Profile::from_stored(&body).map_err(Error::damaged)
-}
-
-fn read_profile(row: Row<'_>) -> Result<StoredProfile, Error> {
-    Ok(StoredProfile { profile: decode(row.get(1)?)?, revision: row.get(0)? })
+fn read_profile(row: Row<'_>) -> Result<Option<StoredProfile>, Error> {
+    let revision = row.get(0)?;
+    Ok(decode(row.get(1)?, row.get(2)?).map(|profile| StoredProfile { profile, revision }))
 }
 
 impl Database {
     pub fn profile(&self, name: &str) -> Result<Option<StoredProfile>, Error> {
-        self.one("SELECT revision, body FROM profiles WHERE name = ?1", values![name], read_profile)
+        let sql = "SELECT revision, name, body FROM profiles WHERE name = ?1";
+        Ok(self.one(sql, values![name], read_profile)?.flatten())
     }
 
     pub fn profiles(&self) -> Result<Vec<StoredProfile>, Error> {
-        self.all("SELECT revision, body FROM profiles ORDER BY name", &[], read_profile)
+        let sql = "SELECT revision, name, body FROM profiles ORDER BY name";
+        Ok(self.all(sql, &[], read_profile)?.into_iter().flatten().collect())
     }
 
     /// Writes the profile, or without one deletes it.
@@ -38,10 +37,14 @@ impl Database {
         let Some(profile) = profile else {
             return self.execute("DELETE FROM profiles WHERE name = ?1", values![name]);
         };
+        let sql = "SELECT body FROM profiles WHERE name = ?1";
+        let stored = self.one(sql, values![name], |row| row.get::<String>(0))?;
+        let stored = stored.and_then(|body| serde_json::from_str(&body).ok()).unwrap_or_default();
+        let body = profile.written_over(&stored).map_err(Error::damaged)?.to_string();
         self.execute(
-            "INSERT INTO profiles VALUES (?1, ?2, ?3)
+            "INSERT INTO profiles (name, revision, body) VALUES (?1, ?2, ?3)
              ON CONFLICT (name) DO UPDATE SET revision = ?2, body = ?3",
-            values![name, revision, encode(profile)?],
+            values![name, revision, body],
         )
     }
 

@@ -3,7 +3,7 @@
 use firstlight_model::{Boot, Declared, Instance, Record, Tap};
 use uuid::Uuid;
 
-use super::{Database, Layout, Position, Row, search::label, values, words};
+use super::{Database, Layout, Position, Row, Value, search::label, values, words};
 use crate::{Error, index::Index};
 
 macro_rules! select_records {
@@ -19,6 +19,8 @@ macro_rules! select_records {
     };
 }
 pub(super) use select_records;
+
+const KNOWN_COLUMNS: usize = 24;
 
 const INSERT_RECORD: &str = "
     INSERT INTO instances (
@@ -59,8 +61,8 @@ pub(super) fn read_record(row: Row<'_>) -> Result<Record, Error> {
             id: row.get(0)?,
             name: row.get(1)?,
             require_token: row.get(8)?,
-            addresses: row.words(9)?,
-            macs: row.words(10)?,
+            addresses: row.known_words(9)?,
+            macs: row.known_words(10)?,
             metadata: row.get(11)?,
             userdata: row.get(12)?,
             vendordata: row.get(13)?,
@@ -121,7 +123,9 @@ impl Database {
                 Ok(())
             })?;
             database.each("SELECT claim, instance_id FROM claims", &[], |row| {
-                index.claim(&row.parse(0)?, row.get(1)?);
+                if let Ok(claim) = row.get::<&str>(0)?.parse() {
+                    index.claim(&claim, row.get(1)?);
+                }
                 Ok(())
             })?;
             database.profiles()?.into_iter().for_each(|stored| index.set_profile(stored));
@@ -140,11 +144,15 @@ impl Database {
         }
         let (tap, boot) = (instance.tap.as_ref(), instance.boot.as_ref());
         let declared = record.declared_boot.as_ref();
+        // A list that stays as it is keeps the words that this release cannot read.
+        let has_new_addresses = old.is_none_or(|old| old.addresses != instance.addresses);
+        let has_new_macs = old.is_none_or(|old| old.macs != instance.macs);
         let update = update_record!(
             self,
             "name = ?2, revision = ?3, created_at = ?4, updated_at = ?5, phoned_home_at = ?6,
              metadata_fetched_at = ?7, userdata_fetched_at = ?8, require_token = ?9,
-             hostname = ?10, addresses = ?11, macs = ?12, metadata = ?13, userdata = ?14,
+             hostname = ?10, addresses = coalesce(?11, addresses), macs = coalesce(?12, macs),
+             metadata = ?13, userdata = ?14,
              vendordata = ?15, network_config = ?16, network_data = ?17, tap_node = ?18,
              tap_name = ?19, boot_profile = ?20, boot_once = ?21, boot_spent = ?22,
              declared_profile = ?23, declared_spent = ?24"
@@ -162,8 +170,8 @@ impl Database {
                 record.fetched_at[1],
                 instance.require_token,
                 hostname.as_deref().map(label),
-                words(&instance.addresses),
-                words(&instance.macs),
+                has_new_addresses.then(|| words(&instance.addresses)),
+                has_new_macs.then(|| words(&instance.macs)),
                 instance.metadata,
                 instance.userdata,
                 instance.vendordata,
@@ -178,6 +186,25 @@ impl Database {
                 declared.is_some_and(|declared| declared.spent),
             ],
         )
+    }
+
+    /// Whether the instance has a value in a column that a later release added.
+    pub fn has_unknown_fields(&self, id: Uuid) -> Result<bool, Error> {
+        if self.engine.is_remote() {
+            // PostgreSQL refuses a prepared `SELECT *` once the table has a new column.
+            let sql = "SELECT count(*) > 0
+                       FROM instances, json_each_text(row_to_json(instances))
+                            WITH ORDINALITY AS field (key, value, number)
+                       WHERE id = ?1 AND field.number > ?2 AND field.value NOT IN ('', '0', 'false')";
+            return Ok(self.one(sql, values![id, KNOWN_COLUMNS], |row| row.get(0))? == Some(true));
+        }
+        let found = self.one("SELECT * FROM instances WHERE id = ?1", values![id], |row| {
+            let is_blank = |value: &Value<'_>| {
+                matches!(value, Value::Null | Value::Integer(0) | Value::Text(""))
+            };
+            Ok(!row.0.iter().skip(KNOWN_COLUMNS).all(is_blank))
+        })?;
+        Ok(found == Some(true))
     }
 
     pub fn delete_record(&self, record: &Record) -> Result<(), Error> {

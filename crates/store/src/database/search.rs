@@ -84,11 +84,12 @@ impl Database {
         let (delete, insert) = match self.engine.layout() {
             Layout::ByKey => (
                 "DELETE FROM tags WHERE tag = ?1 AND instance_id = ?2",
-                "INSERT INTO tags VALUES (?1, ?2) ON CONFLICT DO NOTHING",
+                "INSERT INTO tags (tag, instance_id) VALUES (?1, ?2) ON CONFLICT DO NOTHING",
             ),
             Layout::ByAge => (
                 "DELETE FROM tags WHERE tag = ?1 AND instance_id = ?2 AND created_at = ?3",
-                "INSERT INTO tags VALUES (?1, ?3, ?2) ON CONFLICT DO NOTHING",
+                "INSERT INTO tags (tag, instance_id, created_at) VALUES (?1, ?2, ?3)
+                 ON CONFLICT DO NOTHING",
             ),
         };
         old.iter().try_for_each(|tag| self.execute_for(record, delete, label(tag)))?;

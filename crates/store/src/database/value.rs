@@ -86,7 +86,6 @@ macro_rules! from_values {
 
 from_values! {
     bool: Integer(it) => Some(it != 0);
-    u8: Integer(it) => it.try_into().ok();
     u64: Integer(it) => it.try_into().ok();
     usize: Integer(it) => it.try_into().ok();
     Timestamp: Integer(it) => Timestamp::from_microsecond(it).ok();
@@ -117,9 +116,9 @@ impl<'a> Row<'a> {
         self.get::<&str>(column)?.parse().map_err(Error::damaged)
     }
 
-    /// A space-separated list. Null is an empty one.
-    pub fn words<T: FromStr<Err: Display>>(self, column: usize) -> Result<Vec<T>, Error> {
+    /// The words of a space-separated list that are a `T`. Null is an empty list.
+    pub fn known_words<T: FromStr>(self, column: usize) -> Result<Vec<T>, Error> {
         let words = self.get::<Option<&str>>(column)?.unwrap_or_default().split_ascii_whitespace();
-        words.map(|word| word.parse().map_err(Error::damaged)).collect()
+        Ok(words.filter_map(|word| word.parse().ok()).collect())
     }
 }

@@ -34,14 +34,14 @@ pub(crate) struct Connection {
     /// Runs only during a call, on the caller's thread. `None` once closed.
     runtime: RefCell<Option<Runtime>>,
     client: Arc<Client>,
-    patience: Duration,
+    timeout: Duration,
     statements: RefCell<HashMap<&'static str, Statement>>,
     unanswered: RefCell<VecDeque<BoxFuture<'static, Answer<u64>>>>,
     unanswered_bytes: Cell<usize>,
 }
 
 impl Connection {
-    pub fn open(url: &PostgresUrl, patience: Duration) -> Result<Self, Error> {
+    pub fn open(url: &PostgresUrl, timeout: Duration) -> Result<Self, Error> {
         let runtime = Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| Error::Unavailable(error.to_string()))?;
         let (config, tls) = url.settings()?;
@@ -54,7 +54,7 @@ impl Connection {
                 Ok(Self {
                     runtime: Some(runtime).into(),
                     client: client.into(),
-                    patience,
+                    timeout,
                     statements: RefCell::default(),
                     unanswered: RefCell::default(),
                     unanswered_bytes: Cell::default(),
@@ -161,7 +161,7 @@ impl Connection {
 
     fn wait<T>(&self, work: impl Future<Output = Answer<T>>) -> Result<T, Error> {
         let result = match &*self.runtime.borrow() {
-            Some(runtime) => wait(runtime, self.patience, work),
+            Some(runtime) => wait(runtime, self.timeout, work),
             None => Err(Error::Unavailable("the connection is closed".into())),
         };
         result.inspect_err(|_| self.close())

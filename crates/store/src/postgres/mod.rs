@@ -29,7 +29,7 @@ const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/postgres/0001.sql"
 const WRITERS_LOCK: u64 = 0x464c_6974;
 /// Another replica may be applying a large manifest.
 const LONGEST_TURN: Duration = Duration::from_secs(300);
-const INSPECTION_PATIENCE: Duration = Duration::from_secs(10);
+const INSPECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The planner would take a table that one transaction is filling for an empty one, and scan it
 /// whole for each row. `off` is the only `synchronous_commit` that loses acknowledged writes.
@@ -53,7 +53,7 @@ const END_STALLED_TURN: &str = "
 /// The stored profiles, or `None` if the tables have yet to be made or migrated. Changes nothing.
 pub async fn inspect_postgres(url: PostgresUrl) -> Result<Option<Vec<StoredProfile>>, Error> {
     let inspect = move || -> Result<_, Error> {
-        let postgres = Postgres::connect(&url, INSPECTION_PATIENCE)?;
+        let postgres = Postgres::connect(&url, INSPECTION_TIMEOUT)?;
         let is_current = postgres.version()? == Some(MIGRATIONS.len());
         is_current.then(|| Database::new(postgres).profiles()).transpose()
     };
@@ -66,9 +66,9 @@ pub(crate) struct Postgres {
 }
 
 impl Postgres {
-    /// Each call fails once the server has been silent for `patience`.
-    pub fn connect(url: &PostgresUrl, patience: Duration) -> Result<Self, Error> {
-        let connection = Connection::open(&url.for_writing(), patience)?;
+    /// Each call fails once the server has been silent for `timeout`.
+    pub fn connect(url: &PostgresUrl, timeout: Duration) -> Result<Self, Error> {
+        let connection = Connection::open(&url.for_writing(), timeout)?;
         connection.script(SESSION)?;
         Ok(Self { connection, is_in_transaction: false.into() })
     }

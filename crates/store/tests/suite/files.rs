@@ -49,6 +49,18 @@ fn a_newer_or_foreign_database_is_refused_untouched() {
     }
 }
 
+#[test]
+fn a_newer_database_can_be_backed_up() {
+    let (directory, _store) = open();
+    let [path, copy] = ["db", "copy"].map(|name| directory.path().join(name));
+    let later = "PRAGMA user_version = 99; CREATE TABLE pools AS SELECT 'lab' AS name";
+    rusqlite::Connection::open(&path).unwrap().execute_batch(later).unwrap();
+    firstlight_store::back_up(&path, &copy).unwrap();
+    let sql = "SELECT name || user_version FROM pools, pragma_user_version";
+    let copy = rusqlite::Connection::open(copy).unwrap();
+    assert_eq!(copy.query_row(sql, [], |row| row.get::<_, String>(0)).unwrap(), "lab99");
+}
+
 #[tokio::test]
 async fn the_tables_keep_nothing_of_a_deleted_instance() {
     let (directory, store) = open();

@@ -3,6 +3,8 @@
 #![allow(clippy::unwrap_used)]
 
 mod files;
+mod isolation;
+mod later_release;
 mod model;
 mod queries;
 mod rules;

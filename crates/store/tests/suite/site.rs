@@ -38,18 +38,47 @@ pub(crate) use on_both_engines;
 pub struct Site {
     location: Location,
     _directory: TempDir,
-    _server: Option<Arc<Postgres>>,
+    /// With the name of our database there.
+    server: Option<(Arc<Postgres>, String)>,
 }
 
 impl Site {
     pub fn new(engine: Engine) -> Self {
         let directory = tempfile::tempdir().unwrap();
-        let server = (engine == Engine::Postgres).then(shared_server);
+        let server = (engine == Engine::Postgres).then(shared_server).map(|server| {
+            let database = server.create_database();
+            (server, database)
+        });
         let location = match &server {
-            Some(server) => server.url(&server.create_database()).parse().unwrap(),
+            Some((server, database)) => server.url(database).parse().unwrap(),
             None => Location::Sqlite(directory.path().join("db")),
         };
-        Self { location, _directory: directory, _server: server }
+        Self { location, _directory: directory, server }
+    }
+
+    /// Runs statements as another program would.
+    pub fn execute(&self, sql: &str) {
+        match &self.server {
+            Some(_) => _ = self.on_postgres(sql),
+            None => self.sqlite().execute_batch(sql).unwrap(),
+        }
+    }
+
+    /// The one text value that a query gives.
+    pub fn text(&self, sql: &str) -> String {
+        match &self.server {
+            Some(_) => self.on_postgres(sql),
+            None => self.sqlite().query_row(sql, [], |row| row.get(0)).unwrap(),
+        }
+    }
+
+    fn on_postgres(&self, sql: &str) -> String {
+        let (server, database) = self.server.as_ref().unwrap();
+        server.sql(database, &format!("SET search_path = firstlight; {sql}"))
+    }
+
+    fn sqlite(&self) -> rusqlite::Connection {
+        rusqlite::Connection::open(self.location.to_string()).unwrap()
     }
 
     pub async fn open(&self, cache_size: usize) -> Store {

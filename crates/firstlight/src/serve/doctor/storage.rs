@@ -62,8 +62,9 @@ async fn ask_server(flags: &Flags) -> anyhow::Result<(String, Vec<Profile>)> {
     let search = client.request(Method::GET, &["instances"]).query(&[("limit", 1)]);
     client.send(search).await.map_err(|error| anyhow::anyhow!("{error:#} ({cure})"))?;
     let list: Value = client.json(client.request(Method::GET, &["profiles"])).await?;
-    let profiles = list["profiles"].as_array().into_iter().flatten().map(Profile::from_stored);
-    Ok((format!("answers through the server at {address}"), profiles.collect::<Result<_, _>>()?))
+    let read = |profile: &Value| Profile::from_any_release(profile["name"].as_str()?, profile);
+    let profiles = list["profiles"].as_array().into_iter().flatten().filter_map(read);
+    Ok((format!("answers through the server at {address}"), profiles.collect()))
 }
 
 async fn read_stopped(flags: &Flags) -> anyhow::Result<(String, Vec<Profile>)> {
