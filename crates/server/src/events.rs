@@ -1,6 +1,7 @@
 //! Collects boot events, and stores them in batches, away from the request path.
 
 use std::{
+    collections::HashMap,
     sync::{Arc, Weak},
     time::{Duration, Instant},
 };
@@ -19,6 +20,8 @@ const BATCH_DELAY: Duration = Duration::from_millis(200);
 const MAX_BATCH: usize = 1000;
 /// Machines without a record get only this much of a batch, so that they crowd out nobody.
 const MAX_BATCH_FOR_STRANGERS: usize = 100;
+/// Nor does one machine crowd out the others. This is more than a boot has steps.
+const MAX_BATCH_PER_SUBJECT: usize = 32;
 const MAX_DETAIL_LENGTH: usize = 500;
 /// One crawl is dozens of requests, and an agent polls. Reads with no longer pause are one event.
 const QUIET: Duration = Duration::from_secs(300);
@@ -29,10 +32,33 @@ type LastSeen = Arc<Mutex<[[Option<Instant>; 2]; 3]>>;
 
 pub(crate) struct Events {
     store: Option<Arc<Store>>,
-    waiting: Mutex<Vec<Event>>,
+    waiting: Mutex<Batch>,
     arrived: Arc<Notify>,
     seen: Cache<Who, LastSeen>,
     dropped: prometheus::IntCounter,
+}
+
+#[derive(Default)]
+struct Batch {
+    events: Vec<Event>,
+    counts_by_subject: HashMap<String, usize>,
+}
+
+impl Batch {
+    /// Returns false if there is no room for the event.
+    fn add(&mut self, event: Event) -> bool {
+        let limit = if event.instance.is_some() { MAX_BATCH } else { MAX_BATCH_FOR_STRANGERS };
+        if self.events.len() >= limit {
+            return false;
+        }
+        let count = self.counts_by_subject.entry(event.subject()).or_default();
+        if *count >= MAX_BATCH_PER_SUBJECT {
+            return false;
+        }
+        *count += 1;
+        self.events.push(event);
+        true
+    }
 }
 
 impl Events {
@@ -52,11 +78,7 @@ impl Events {
         }
         event.detail.truncate(event.detail.floor_char_boundary(MAX_DETAIL_LENGTH));
         event.detail = event.detail.replace(char::is_control, " ");
-        let mut waiting = self.waiting.lock();
-        if waiting.len()
-            < if event.instance.is_some() { MAX_BATCH } else { MAX_BATCH_FOR_STRANGERS }
-        {
-            waiting.push(event);
+        if self.waiting.lock().add(event) {
             self.arrived.notify_one();
         } else {
             self.dropped.inc();
@@ -76,7 +98,7 @@ impl Events {
     }
 
     pub async fn flush(&self) {
-        let batch = std::mem::take(&mut *self.waiting.lock());
+        let batch = std::mem::take(&mut *self.waiting.lock()).events;
         let count = batch.len() as u64;
         if let Some(store) = self.store.as_ref().filter(|_| count > 0)
             && let Err(cause) = store.append_events(batch).await
@@ -93,5 +115,24 @@ async fn store_batches(events: Weak<Events>, arrived: Arc<Notify>) {
         tokio::time::sleep(BATCH_DELAY).await;
         let Some(events) = events.upgrade() else { return };
         events.flush().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use uuid::Uuid;
+
+    use super::*;
+
+    #[test]
+    fn one_machines_flood_leaves_room_for_others() {
+        let event = |id| Event {
+            instance: Some(Uuid::from_u128(id)),
+            ..Event::new(jiff::Timestamp::UNIX_EPOCH, Step::Dhcp, "")
+        };
+        let mut batch = Batch::default();
+        let kept = (0..2 * MAX_BATCH).filter(|_| batch.add(event(1))).count();
+        assert_eq!(kept, MAX_BATCH_PER_SUBJECT);
+        assert!(batch.add(event(2)));
     }
 }

@@ -10,6 +10,7 @@ mod config;
 mod dialects;
 mod doctor;
 mod durability;
+mod export;
 mod fixtures;
 mod framing;
 mod hollow;

@@ -1,23 +1,12 @@
-//! Whole manifests, in and out.
+//! Applies a whole manifest.
 
-use std::{
-    collections::BTreeMap,
-    io,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-};
+use std::collections::BTreeMap;
 
-use axum::{body::Body, response::IntoResponse};
-use bytes::Bytes;
-use firstlight_dialects::JSON;
+use axum::body::Body;
 use firstlight_model::{Batch, FieldError, InstanceForm, InstanceSpec, Limits, Profile, Section};
-use firstlight_store::{Applied, Exported, Outcome};
-use http::header;
+use firstlight_store::{Applied, Outcome};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use tokio::sync::mpsc;
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
@@ -30,13 +19,11 @@ use crate::{
 
 /// The manifest, its list, and an instance stand around each document.
 const ENVELOPE: usize = 3;
-const INSTANCES_LEAD: &str = "\n], \"instances\": [";
-const EXPORT_QUEUE: usize = 16;
 
 // Only describes the manifest, which is read and written one instance at a time.
 #[derive(Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Manifest<'a> {
+pub(super) struct Manifest<'a> {
     #[schema(required = false)]
     profiles: Vec<Profile>,
     #[schema(required = false)]
@@ -155,51 +142,4 @@ fn read_batch(text: &str, limits: &Limits) -> serde_json::Result<Result<Batch, F
         }
     }
     Ok(Ok(batch))
-}
-
-/// Read one snapshot of everything, as a manifest with one record to a line
-#[utoipa::path(get, path = "/admin/v1/export", tag = "manifests", responses(
-    (status = 200, description = "The manifest", body = Manifest),
-    (status = "4XX", description = "Refused", body = Problem),
-))]
-pub(super) async fn export(admin: Admin) -> Reply {
-    admin.allow(&[Access::Read]).await?;
-    let store = admin.store()?.clone();
-    let (sender, mut chunks) = mpsc::channel::<io::Result<Bytes>>(EXPORT_QUEUE);
-    tokio::spawn(async move {
-        _ = sender.send(Ok("{\"profiles\": [".into())).await;
-        let (lines, mut open) = (sender.clone(), None);
-        let has_instances = Arc::new(AtomicBool::new(false));
-        let seen_instances = has_instances.clone();
-        let exported = store.export(move |record| {
-            let (section, json) = match record {
-                Exported::Profile(profile) => (Section::Profiles, serde_json::to_vec(&profile)),
-                Exported::Instance(record) => {
-                    (Section::Instances, serde_json::to_vec(&InstanceForm::for_export(&record)))
-                }
-            };
-            seen_instances.store(section == Section::Instances, Ordering::Relaxed);
-            let lead = match (open.replace(section), section) {
-                (Some(open), _) if open == section => ",\n".into(),
-                (_, Section::Profiles) => "\n".into(),
-                (_, Section::Instances) => format!("{INSTANCES_LEAD}\n"),
-            };
-            let line = json.map(|json| [lead.as_bytes(), &json].concat().into());
-            lines.blocking_send(line.map_err(io::Error::other)).is_ok()
-        });
-        let end = || {
-            format!(
-                "{}\n]}}\n",
-                if has_instances.load(Ordering::Relaxed) { "" } else { INSTANCES_LEAD }
-            )
-        };
-        // An error breaks the reply off, so that a part never passes for the whole.
-        let end = exported.await.map(|()| end().into()).map_err(|cause| {
-            tracing::error!(%cause, "an export failed");
-            io::Error::other(cause)
-        });
-        _ = sender.send(end).await;
-    });
-    let body = Body::from_stream(futures_util::stream::poll_fn(move |cx| chunks.poll_recv(cx)));
-    Ok(([(header::CONTENT_TYPE, JSON)], body).into_response())
 }

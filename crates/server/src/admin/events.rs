@@ -104,15 +104,14 @@ pub(super) async fn list_events(admin: Admin) -> Reply {
     let next = found.last().map(|event| event.number).or(after).unwrap_or(0);
     found.sort_by_key(|event| event.at);
     let mut events = Vec::with_capacity(found.len());
+    let mut names = HashMap::new();
     for event in found {
-        let record = match event.instance {
-            Some(id) => store.by_id(id).await?,
-            None => None,
-        };
-        events.push(NamedEvent {
-            event,
-            name: record.and_then(|record| record.instance.name.clone()),
-        });
+        if let Some(id) = event.instance.filter(|id| !names.contains_key(id)) {
+            names
+                .insert(id, store.by_id(id).await?.and_then(|record| record.instance.name.clone()));
+        }
+        let name = event.instance.and_then(|id| names.get(&id)?.clone());
+        events.push(NamedEvent { event, name });
     }
     reply::json(&EventPage { events, next })
 }

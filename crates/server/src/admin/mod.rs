@@ -4,6 +4,7 @@ mod bulk;
 mod catalog;
 mod events;
 mod explain;
+mod export;
 mod instances;
 mod list;
 mod profiles;
@@ -55,7 +56,7 @@ const MAX_PAGE_SIZE: usize = 1000;
         explain::explain,
         catalog::list_catalog,
         bulk::apply,
-        bulk::export,
+        export::export,
     ),
     security(("bearer" = []))
 )]
@@ -91,7 +92,7 @@ pub(crate) fn routes() -> Router<Arc<App>> {
         )
         .route("/admin/v1/catalog", get(catalog::list_catalog))
         .route("/admin/v1/apply", post(bulk::apply))
-        .route("/admin/v1/export", get(bulk::export))
+        .route("/admin/v1/export", get(export::export))
         .route("/openapi.json", get(|| async { reply::json(&description()) }))
         .method_not_allowed_fallback(|| async {
             Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
