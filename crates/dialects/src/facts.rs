@@ -2,15 +2,19 @@
 
 use std::net::IpAddr;
 
+use aws_lc_rs::digest::{SHA256, digest};
 use firstlight_model::{
     Instance, JsonText, Record,
     json::{scalar_list, scalar_text},
-    network::Network,
+    network::{Assignment, Network},
 };
 use serde_json::Value;
 
 /// The region of a record that names no place. Clients refuse to work without one.
 const DEFAULT_REGION: &str = "local";
+
+/// The type of a record that names no plan. Talos waits for one for three minutes.
+const DEFAULT_MACHINE_TYPE: &str = "unknown";
 
 pub(crate) struct Facts<'a> {
     pub record: &'a Record,
@@ -37,8 +41,25 @@ impl<'a> Facts<'a> {
         names.iter().find_map(|name| first_line(&self.document[*name]))
     }
 
-    pub fn machine_type(&self) -> Option<String> {
-        self.field(&["plan", "class"])
+    pub fn machine_type(&self) -> String {
+        self.field(&["plan", "class"]).unwrap_or_else(|| DEFAULT_MACHINE_TYPE.to_owned())
+    }
+
+    pub fn image(&self) -> Option<String> {
+        first_line(&self.document["operating_system"]["slug"])
+    }
+
+    pub fn is_spot(&self) -> bool {
+        self.document["spot"].is_object()
+    }
+
+    pub fn termination_time(&self) -> Option<String> {
+        first_line(&self.document["spot"]["termination_time"])
+    }
+
+    /// The document's entry for this address, which has its subnet and gateway.
+    pub fn assignment(&self, ip: Option<IpAddr>) -> Option<&Assignment> {
+        self.network.addresses.iter().find(|entry| Some(entry.net.addr()) == ip)
     }
 
     pub fn zone(&self) -> String {
@@ -85,6 +106,12 @@ impl<'a> Facts<'a> {
         let known_by = self.instance.addresses.iter().filter_map(|address| address.single());
         self.network.addresses.iter().map(|entry| entry.net.addr()).chain(known_by)
     }
+}
+
+/// A number that stands for `bytes`, and is the same in every release and on every replica.
+pub(crate) fn fingerprint(bytes: &[u8]) -> u64 {
+    let hash = digest(&SHA256, bytes);
+    hash.as_ref().iter().take(8).fold(0, |number, byte| number << 8 | u64::from(*byte))
 }
 
 /// Guests use these values as host names and file names, where a second line does harm.

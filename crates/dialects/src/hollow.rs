@@ -1,5 +1,7 @@
 //! Hollow's `/2009-04-04` tree, with its items, values and strictness about types.
 
+use std::net::IpAddr;
+
 use firstlight_model::json::member_ignoring_case;
 use serde_json::Value;
 
@@ -29,10 +31,7 @@ pub(crate) fn tree(facts: &Facts<'_>) -> Tree {
 
 fn meta_data(document: Field<'_>, id: &str, facts: &Facts<'_>) -> Result<Directory, Mistyped> {
     document.member("id")?.text()?;
-    let system = document.member("operating_system")?;
-    let licence = strings(Directory::default(), system.member("license_activation")?, &["state"])?;
-    let names = strings(Directory::default(), system, &["slug", "distro", "version"])?;
-    let system = strings(names.directory("license-activation", licence), system, &["image_tag"])?;
+    let system = operating_system(document)?;
     let spot = strings(Directory::default(), document.member("spot")?, &["termination_time"])?;
     let hostname = document.member("hostname")?.0.and_then(first_line);
     let mut items = Directory::default().text("instance-id", id);
@@ -46,6 +45,29 @@ fn meta_data(document: Field<'_>, id: &str, facts: &Facts<'_>) -> Result<Directo
         .directory("spot", spot);
     let items = addresses(items, document.member("network")?)?;
     Ok(items.text("local-hostname", hostname.as_ref().unwrap_or(&facts.hostname)))
+}
+
+/// Adds the items that only Hollow has to EC2's `meta-data`.
+///
+/// cloud-init crawls the newest version that answers, which on Hollow was `2009-04-04`, so userdata
+/// that comes from there names these in its templates. A field of the wrong type counts as absent.
+pub(crate) fn with_own_items(mut items: Directory, facts: &Facts<'_>) -> Directory {
+    let document = Field(Some(&facts.document));
+    for name in ["facility", "iqn", "plan"] {
+        let value = document.member(name).ok().and_then(|field| first_line(field.0?));
+        items = items.text(name, value.unwrap_or_default());
+    }
+    let public = facts.network.addresses.iter().filter(|entry| entry.is_public);
+    items
+        .directory("operating-system", operating_system(document).unwrap_or_default())
+        .lines("public-ipv6", public.map(|entry| entry.net.addr()).filter(IpAddr::is_ipv6))
+}
+
+fn operating_system(document: Field<'_>) -> Result<Directory, Mistyped> {
+    let system = document.member("operating_system")?;
+    let licence = strings(Directory::default(), system.member("license_activation")?, &["state"])?;
+    let names = strings(Directory::default(), system, &["slug", "distro", "version"])?;
+    strings(names.directory("license-activation", licence), system, &["image_tag"])
 }
 
 /// Adds these members of `object`, if there is such an object.

@@ -1,15 +1,16 @@
 //! What a guest reads. Each dialect is a pure function of one record.
 //!
 //! [`Route`] says what a request asks for. Most dialects render a whole [`Tree`], so a listing and
-//! its leaves cannot disagree. GCE's replies depend on the query, so it has [`gce::answer`].
+//! its leaves cannot disagree. GCE's replies depend on the query, so it has a [`gce::View`].
 
 mod ec2;
+mod ec2_2009;
 mod facts;
 pub mod gce;
 mod hollow;
 mod network;
-mod nocloud;
-mod openstack;
+pub mod nocloud;
+pub mod openstack;
 mod route;
 mod template;
 pub mod token;
@@ -20,6 +21,7 @@ use std::net::IpAddr;
 
 use firstlight_model::Record;
 
+pub use ec2_2009::Ec2At2009;
 pub use route::Route;
 pub use template::{Template, TemplateError, Templates};
 pub use tree::{JSON, Page, TEXT, Tree};

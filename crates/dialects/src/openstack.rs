@@ -1,4 +1,4 @@
-//! OpenStack's metadata, the same at every version.
+//! OpenStack's metadata, the same at every version but for [`fallback`].
 
 use bytes::Bytes;
 use serde_json::{Value, json};
@@ -7,6 +7,21 @@ use crate::{
     Page, Settings, Tree, facts::Facts, network::network_data, tree::Directory,
     vendordata::base64_part,
 };
+
+/// cloudbase-init fails on a 404 here, and where it finds nothing it posts a password, which we
+/// would have to lose. Any text makes it leave that out.
+const PASSWORD: &str = "not stored";
+
+/// The reply to a request for `path` that the tree has no page for.
+///
+/// Talos asks `latest` for network data, and retries a 404 for three minutes. But cloud-init takes
+/// even empty network data for a config, and then leaves the guest without DHCP. It asks at a
+/// dated version, so there the file stays absent.
+pub fn fallback(path: &str) -> Option<Page> {
+    let segments = path.split('/').filter(|segment| !segment.is_empty());
+    let is_network_data = segments.eq(["openstack", "latest", "network_data.json"]);
+    is_network_data.then(|| Page::json(&json!({"links": [], "networks": [], "services": []})))
+}
 
 pub(crate) fn tree(facts: &Facts<'_>, settings: &Settings) -> Tree {
     let named =
@@ -18,6 +33,9 @@ pub(crate) fn tree(facts: &Facts<'_>, settings: &Settings) -> Tree {
         "hostname": facts.hostname,
         "availability_zone": facts.zone(),
         "launch_index": 0,
+        "project_id": "00000000000000000000000000000000",
+        "devices": [],
+        "dedicated_cpus": [],
         "public_keys": named().collect::<Value>(),
         "keys": keys.collect::<Value>(),
         "meta": facts.customdata().collect::<Value>(),
@@ -30,6 +48,7 @@ pub(crate) fn tree(facts: &Facts<'_>, settings: &Settings) -> Tree {
         .page("user_data", facts.instance.userdata.clone().map(Page::text))
         .page("vendor_data.json", Some(Page::json(&vendordata)))
         .page("vendor_data2.json", Some(Page::json(&json!({}))))
+        .unlisted("password", Page::text(PASSWORD))
         .finish()
 }
 
