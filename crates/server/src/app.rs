@@ -17,7 +17,7 @@ use axum::{
     response::Response,
 };
 use firstlight_dialects::{
-    Route,
+    Ec2At2009, Route,
     token::{CryptoError, Sealer},
 };
 use firstlight_store::Store;
@@ -49,6 +49,7 @@ pub struct App {
     pub(crate) sealer: Sealer,
     pub(crate) auth: Auth,
     pub(crate) boots: OnceLock<Boots>,
+    ec2_2009: OnceLock<Ec2At2009>,
     pub(crate) images: Images,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) watchers: Semaphore,
@@ -91,10 +92,11 @@ impl App {
         Ok(Arc::new(Self {
             events: Events::start(records.store.clone(), metrics.dropped_events.clone()),
             records,
-            views: Views::new(config.guests.view_cache_size),
+            views: Views::new(config.guests.view_cache_size, config.guests.settings.clone()),
             sealer: Sealer::new(&key)?,
             auth: Auth::new(&config).await?,
             boots: OnceLock::new(),
+            ec2_2009: OnceLock::new(),
             images: Images::new(config.catalog.clone()),
             metrics,
             watchers: Semaphore::new(config.http.watchers.min(Semaphore::MAX_PERMITS)),
@@ -103,6 +105,15 @@ impl App {
             connections: TaskTracker::new(),
             config,
         }))
+    }
+
+    /// Chooses whose tree is served at `/2009-04-04`. Only the first call counts.
+    pub fn set_ec2_2009(&self, shape: Ec2At2009) {
+        _ = self.ec2_2009.set(shape);
+    }
+
+    pub(crate) fn ec2_2009(&self) -> Ec2At2009 {
+        self.ec2_2009.get().copied().unwrap_or_default()
     }
 
     /// Stops accepting, releases watchers, and waits for the requests in progress.
@@ -145,7 +156,7 @@ impl Site {
 
     pub fn guest_route<'a>(&self, method: &Method, uri: &'a Uri) -> Option<Route<'a>> {
         let (_, path) = guest::split_ticket(uri.path());
-        Route::of(method, path).filter(|_| self.exposure != Exposure::Admin)
+        self.app.ec2_2009().route(method, path).filter(|_| self.exposure != Exposure::Admin)
     }
 
     pub async fn handle<B>(&self, peer: &Peer, request: Request<B>) -> Response

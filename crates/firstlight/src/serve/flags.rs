@@ -7,8 +7,8 @@ use std::{
     time::Duration,
 };
 
-use clap::{Args, builder::RangedU64ValueParser, value_parser};
-use firstlight_dialects::{Settings, Template, Templates};
+use clap::{Args, ValueEnum, builder::RangedU64ValueParser, value_parser};
+use firstlight_dialects::{Ec2At2009, Settings, Template, Templates};
 use firstlight_model::{Address, ByteSize, Limits};
 use firstlight_server::{Guests, HttpLimits};
 
@@ -85,6 +85,9 @@ pub struct GuestFlags {
     /// DNS servers for derived network configs, where a record names none
     #[arg(long, value_name = "IPS", value_delimiter = ',')]
     nameservers: Vec<IpAddr>,
+    /// Whose tree to serve at /2009-04-04
+    #[arg(long, value_name = "SHAPE", value_enum, default_value = "hollow", ignore_case = true)]
+    ec2_2009: Ec2Shape,
     /// Add `api_url` to each document, from a template such as http://x.{{.facility}}
     #[arg(long, value_name = "TEMPLATE")]
     api_url: Option<OrBlank<Template>>,
@@ -94,6 +97,14 @@ pub struct GuestFlags {
     /// Likewise `user_state_url`
     #[arg(long, value_name = "TEMPLATE")]
     user_state_url: Option<OrBlank<Template>>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Ec2Shape {
+    /// Hollow's, for scripts that were written against it
+    Hollow,
+    /// The same as at /latest, for CirrOS, ec2metadata and cloudbase-init
+    Aws,
 }
 
 #[derive(Args)]
@@ -152,6 +163,13 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
 }
 
 impl GuestFlags {
+    pub fn ec2_2009(&self) -> Ec2At2009 {
+        match self.ec2_2009 {
+            Ec2Shape::Hollow => Ec2At2009::Hollow,
+            Ec2Shape::Aws => Ec2At2009::Aws,
+        }
+    }
+
     pub fn config(&self, address: SocketAddr, view_cache_size: ByteSize) -> Guests {
         let templates = [
             ("api_url", &self.api_url),

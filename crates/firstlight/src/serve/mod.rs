@@ -52,6 +52,7 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
         access_log: flags.access_log,
     };
     let app = App::new(config, store).await?;
+    app.set_ec2_2009(flags.guests.ec2_2009());
     app.start_netboot(netboot).await?;
 
     let (mut terminate, mut interrupt) =

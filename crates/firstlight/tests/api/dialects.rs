@@ -1,5 +1,6 @@
 //! One record, as each cloud's clients see it.
 
+use firstlight_manifest::parse_yaml;
 use firstlight_testkit::Server;
 use serde_json::json;
 
@@ -66,8 +67,8 @@ fn a_record_with_only_an_id_and_an_address_works_in_every_dialect() {
         ] {
             guest.get(path).is(200).says(&id(1));
         }
-        for file in ["user-data", "vendor-data", "network-config"] {
-            assert_eq!(guest.get(&format!("/nocloud/{file}")).is(200).text(), "");
+        for (file, status) in [("user-data", 200), ("vendor-data", 200), ("network-config", 204)] {
+            assert_eq!(guest.get(&format!("/nocloud/{file}")).is(status).text(), "");
         }
         guest.get("/openstack/2018-08-27/user_data").is(404);
         guest.get("/openstack/2018-08-27/network_data.json").is(404);
@@ -78,8 +79,7 @@ fn a_record_with_only_an_id_and_an_address_works_in_every_dialect() {
 fn network_config_is_derived_unless_the_record_has_its_own() {
     let server = serving_equinix();
     let guest = server.guest(EQUINIX_IP);
-    let config =
-        firstlight_manifest::parse_yaml(&guest.get("/nocloud/network-config").text()).unwrap();
+    let config = parse_yaml(&guest.get("/nocloud/network-config").text()).unwrap();
     let bond = &config["bonds"]["bond0"];
     assert_eq!(
         bond["addresses"],
@@ -148,4 +148,162 @@ fn phoning_home_is_recorded_whatever_its_body() {
         assert!(phoned());
     }
     server.guest("127.0.2.1").send("POST", "/phone-home", "").is(404);
+}
+
+#[test]
+fn the_2009_version_has_awss_shape_on_request() {
+    let server = Server::start(&["--ec2-2009", "aws"]);
+    server.admin().send("POST", "/device-metadata", equinix()).is(200);
+    let guest = server.guest(EQUINIX_IP);
+    for path in [
+        "",
+        "/meta-data/",
+        "/meta-data/public-keys",
+        "/meta-data/public-keys/1/openssh-key",
+        "/meta-data/placement/availability-zone",
+        "/dynamic/instance-identity/document",
+    ] {
+        let latest = guest.get(&format!("/latest{path}")).is(200).text();
+        assert_eq!(guest.get(&format!("/2009-04-04{path}")).is(200).text(), latest);
+    }
+    guest.get("/2009-04-04/user-data").is(404);
+    guest.get("/2009-04-04x/meta-data/").is(404);
+    guest.send("PUT", "/2009-04-04/api/token", "").is(403);
+    server.guest("127.0.0.21").get("/2009-04-04/meta-data/").is(404);
+}
+
+#[test]
+fn ec2_lists_the_items_that_only_hollow_has() {
+    let server = serving_equinix();
+    let guest = server.guest(EQUINIX_IP);
+    let listing = guest.get("/2021-03-23/meta-data/").text();
+    for item in guest.get("/2009-04-04/meta-data/").text().lines() {
+        let is_listed = |line: &str| line.trim_end_matches('/') == item.trim_end_matches('/');
+        assert!(listing.lines().any(is_listed), "{item} is not in:\n{listing}");
+    }
+    for item in ["facility", "iqn", "plan", "public-ipv6", "operating-system/image-tag"] {
+        let hollows = guest.get(&format!("/2009-04-04/meta-data/{item}")).is(200).text();
+        assert_eq!(guest.get(&format!("/2021-03-23/meta-data/{item}")).is(200).text(), hollows);
+    }
+}
+
+#[test]
+fn a_bare_record_has_what_each_cloud_always_serves() {
+    let server = Server::start(&[]);
+    put(&server, "bare", json!({"addresses": ["127.0.1.1"], "macs": ["52:54:00:00:00:01"]}));
+    let guest = server.guest("127.0.1.1").with("metadata-flavor", "Google");
+    for (prefix, items) in [
+        (
+            "/latest/meta-data",
+            "ami-id ami-launch-index ami-manifest-path events/maintenance/scheduled \
+             instance-action instance-type placement/availability-zone-id profile reservation-id \
+             security-groups services/domain services/partition",
+        ),
+        (
+            "/latest/meta-data/network/interfaces/macs/52:54:00:00:00:01",
+            "interface-id local-hostname local-ipv4s owner-id security-group-ids security-groups \
+             subnet-id vpc-id",
+        ),
+        (
+            "/computeMetadata/v1/instance",
+            "cpu-platform machine-type maintenance-event preempted scheduling/automatic-restart \
+             scheduling/on-host-maintenance scheduling/preemptible virtual-clock/drift-token",
+        ),
+        ("/openstack/2013-04-04", "password"),
+    ] {
+        for item in items.split_whitespace() {
+            assert_ne!(guest.get(&format!("{prefix}/{item}")).is(200).text(), "", "{item}");
+        }
+    }
+    let empty = json!({"links": [], "networks": [], "services": []});
+    assert_eq!(guest.get("/openstack/latest/network_data.json").is(200).json(), empty);
+    // Like AWS, only an instance with a role has this.
+    guest.get("/latest/meta-data/iam/info").is(404);
+    let iam = json!({"role": "backup", "access_key_id": "id", "secret_access_key": "secret"});
+    put(&server, "bare", json!({"addresses": ["127.0.1.1"], "metadata": {"iam": iam, "spot": {}}}));
+    let arn = guest.get("/latest/meta-data/iam/info").json()["InstanceProfileArn"].take();
+    assert_eq!(arn, "arn:aws:iam::000000000000:instance-profile/backup");
+    assert_eq!(guest.get("/computeMetadata/v1/instance/scheduling/preemptible").text(), "TRUE");
+}
+
+#[test]
+fn a_gce_id_is_a_number_only_where_the_record_asks() {
+    let server = Server::start(&[]);
+    let guest = server.guest("127.0.1.1").with("metadata-flavor", "Google");
+    for (metadata, gce_id, ec2_id) in [
+        (json!({}), json!(id(1)), id(1).as_str()),
+        (json!({"gce_id": "none"}), json!(id(1)), &id(1)),
+        (json!({"gce_id": u64::MAX}), json!(u64::MAX), &id(1)),
+        (json!({"gce_id": "42"}), json!(42), &id(1)),
+        (json!({"id": 7}), json!(7), "7"),
+        // Half of the first 64 bits of SHA-256("abc"). No release may change this.
+        (json!({"id": "abc", "gce_id": "auto"}), json!(0xba78_16bf_8f01_cfea_u64 / 2), "abc"),
+    ] {
+        put(&server, &id(1), json!({"addresses": ["127.0.1.1"], "metadata": metadata}));
+        let reply = guest.get("/computeMetadata/v1/instance/?recursive=true");
+        assert_eq!(reply.header("content-type"), "application/json");
+        assert_eq!(reply.json()["id"], gce_id);
+        let text = guest.get("/computeMetadata/v1/instance/id").text();
+        assert_eq!(text, gce_id.to_string().trim_matches('"'));
+        assert_eq!(guest.get("/latest/meta-data/instance-id").text(), ec2_id);
+    }
+}
+
+#[test]
+fn a_guest_is_told_only_the_interface_names_that_its_record_gives() {
+    let server = Server::start(&[]);
+    let guest = server.guest("127.0.1.1");
+    let mac = "52:54:00:00:00:0A";
+    for (interfaces, name) in [
+        (json!([]), None),
+        (json!([{"mac": mac}]), None),
+        (json!([{"mac": mac, "name": "not a name"}]), None),
+        (json!([{"mac": mac, "name": "eth0"}]), Some("eth0")),
+    ] {
+        let network = json!({"interfaces": interfaces, "addresses": [{"address": "192.0.2.2/24"}]});
+        let metadata = json!({"network": network});
+        put(&server, "a", json!({"addresses": ["127.0.1.1"], "macs": [mac], "metadata": metadata}));
+        let config = parse_yaml(&guest.get("/nocloud/network-config").text()).unwrap();
+        assert_eq!(config["ethernets"]["eth0"]["addresses"], json!(["192.0.2.2/24"]));
+        assert_eq!(config["ethernets"]["eth0"]["set-name"].as_str(), name);
+        let data = guest.get("/openstack/latest/network_data.json").json();
+        assert_eq!(data["links"][0]["name"].as_str(), name);
+    }
+}
+
+#[test]
+fn talos_gets_a_bonds_link_check_as_a_number() {
+    let server = serving_equinix();
+    for (user_agent, interval) in
+        [("Go-http-client/1.1", json!(100)), ("Cloud-Init/25.1", json!("100"))]
+    {
+        let guest = server.guest(EQUINIX_IP).with("user-agent", user_agent);
+        let config = parse_yaml(&guest.get("/nocloud/network-config").text()).unwrap();
+        assert_eq!(config["bonds"]["bond0"]["parameters"]["mii-monitor-interval"], interval);
+    }
+}
+
+#[test]
+fn gce_caches_a_large_records_answers_and_no_invented_path() {
+    let server = Server::start(&[]);
+    let guest = server.guest("127.0.1.1").with("metadata-flavor", "Google");
+    let cached_bytes = || {
+        let metrics = server.admin().get("/metrics").text();
+        let line = metrics.lines().find_map(|line| line.strip_prefix("firstlight_cached_bytes "));
+        line.unwrap().parse::<usize>().unwrap()
+    };
+    for letter in ["a", "b"] {
+        let userdata = letter.repeat(1 << 20);
+        put(&server, "large", json!({"addresses": ["127.0.1.1"], "userdata": userdata}));
+        let path = "/computeMetadata/v1/instance/attributes/user-data";
+        assert!(guest.get(path).text() == userdata);
+        // The record, the view and the answer.
+        let size = cached_bytes();
+        assert_eq!(size >> 20, 3);
+        assert!(guest.get(&format!("{path}/")).text() == userdata);
+        for path in ["nothing", "network-interfaces/00/", "tags/0"] {
+            guest.get(&format!("/computeMetadata/v1/instance/{path}")).is(404);
+        }
+        assert_eq!(cached_bytes(), size);
+    }
 }

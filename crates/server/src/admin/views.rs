@@ -17,13 +17,6 @@ use crate::{
     reply::{self, Reply},
 };
 
-const TREES: [(&str, Dialect, &str); 4] = [
-    ("ec2", Dialect::Ec2, "/latest"),
-    ("nocloud", Dialect::NoCloud, "/nocloud"),
-    ("openstack", Dialect::OpenStack, "/openstack/latest"),
-    ("hollow", Dialect::Hollow, "/2009-04-04"),
-];
-
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
@@ -49,16 +42,19 @@ pub(super) async fn views(mut admin: Admin) -> Reply {
     admin.allow(&[Access::Read]).await?;
     let (Query { userdata }, stored) = (admin.query()?, existing(&mut admin).await?);
     body::aside(stored.instance.heap_size(), move || {
-        // Without its revision, this copy stays out of the guests' cache.
         let shown = Record {
             instance: if userdata { stored.instance.clone() } else { redacted(&stored.instance) },
             ..(*stored).clone()
         };
-        let uncached = Record { revision: 0, ..shown.clone() };
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let mut dialects = BTreeMap::<_, BTreeMap<_, _>>::new();
-        for (name, dialect, prefix) in TREES {
-            let tree = admin.app.tree(&uncached, dialect);
+        for (name, dialect, prefix) in [
+            ("ec2", Dialect::Ec2, "/latest"),
+            ("nocloud", Dialect::NoCloud, "/nocloud"),
+            ("openstack", Dialect::OpenStack, "/openstack/latest"),
+            ("hollow", admin.app.ec2_2009().dialect(), "/2009-04-04"),
+        ] {
+            let tree = dialect.render(&shown, &admin.app.config.guests.settings);
             dialects.insert(
                 name,
                 tree.leaves()
@@ -66,14 +62,14 @@ pub(super) async fn views(mut admin: Admin) -> Reply {
                     .collect(),
             );
         }
-        let document = admin.app.document(&uncached, Kind::Metadata);
+        let document = admin.app.document(&shown, Kind::Metadata);
         dialects
             .entry("hollow")
             .or_default()
             .extend(document.map(|page| ("/metadata".to_owned(), text(&page.body))));
         let root = gce::Query::parse("recursive=true")
             .ok()
-            .and_then(|query| gce::answer(&uncached, "", &query));
+            .and_then(|query| gce::answer(&shown, "", &query));
         let root = root
             .map(|root| ("/computeMetadata/v1/?recursive=true".to_owned(), text(&root.page.body)));
         dialects.insert("gce", root.into_iter().collect());

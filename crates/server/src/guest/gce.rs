@@ -1,8 +1,8 @@
 //! GCE's routes, with their wait for a change.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use firstlight_dialects::gce::{self, Answer, Query};
+use firstlight_dialects::gce::{Answer, Query};
 use firstlight_model::Record;
 use firstlight_store::Watch;
 use http::{HeaderName, HeaderValue, StatusCode, header};
@@ -35,24 +35,27 @@ impl Call<'_> {
         self.refuse_if_relayed()?;
         let query = Query::parse(self.parts.uri.query().unwrap_or_default())
             .map_err(Refusal::bad_request)?;
-        let read =
-            |record: &Record| gce::answer(record, path, &query).ok_or_else(Refusal::not_found);
         let Answer { page, etag } = if query.wait_for_change {
-            self.next_change(&query, read).await?
+            self.next_change(path, &query).await?
         } else {
-            read(&*self.admit().await?)?
+            self.read(self.admit().await?, path, &query).await?
         };
         let mut response = reply::page(page);
         response.headers_mut().insert(header::ETAG, etag.try_into().map_err(Refusal::internal)?);
         Ok(response)
     }
 
-    /// Holds nothing of the record while it waits, and identifies the caller again at each wake.
-    async fn next_change(
+    async fn read(
         &self,
+        record: Arc<Record>,
+        path: &str,
         query: &Query,
-        read: impl Fn(&Record) -> Result<Answer, Refusal>,
     ) -> Result<Answer, Refusal> {
+        self.app.views.gce(record, path, query.format()).await?.ok_or_else(Refusal::not_found)
+    }
+
+    /// Holds nothing of the record while it waits, and identifies the caller again at each wake.
+    async fn next_change(&self, path: &str, query: &Query) -> Result<Answer, Refusal> {
         let app = self.app;
         let id = self.admit().await?.instance.id;
         // Listening starts before the first read, so that no change falls between the two.
@@ -63,7 +66,7 @@ impl Call<'_> {
         loop {
             // If the address has a new owner, whoever opened this connection is not that owner.
             let record = Some(self.admit().await?).filter(|record| record.instance.id == id);
-            let answer = read(&*record.ok_or_else(Refusal::not_found)?)?;
+            let answer = self.read(record.ok_or_else(Refusal::not_found)?, path, query).await?;
             if is_over || *known.get_or_insert_with(|| answer.etag.clone()) != answer.etag {
                 return Ok(answer);
             }

@@ -4,6 +4,7 @@ mod gce;
 mod identity;
 mod session;
 mod timeline;
+mod view_cache;
 mod views;
 
 use std::{sync::Arc, time::Instant};
@@ -50,15 +51,9 @@ impl Call<'_> {
     /// Rarer routes are boxed, since every request pays for the size of this future.
     async fn dispatch(&self) -> Reply {
         let page = match self.route {
-            Route::Document(kind) => self.app.document(&*self.admit().await?, kind),
+            Route::Document(kind) => self.app.views.document(self.admit().await?, kind).await?,
             Route::Page(dialect, path) => {
-                let tree = self.app.tree(&*self.phoning_home(self.admit().await?, path)?, dialect);
-                match tree.get(path) {
-                    None if tree.is_broken_at(path) => {
-                        return Err(Refusal::failed("Invalid metadata for instance"));
-                    }
-                    page => page.cloned(),
-                }
+                return self.page(self.admit().await?, dialect, path).await;
             }
             Route::Index(versions) => self.admit().await.map(|_| Some(Page::text(versions)))?,
             Route::Gce(path) => return Box::pin(self.gce(path)).await,

@@ -1,81 +1,203 @@
-//! Rendered replies, kept for as long as their record is unchanged and there is room.
+//! Finds or renders the view of its record that a guest asks for.
+//!
+//! A miss is boxed, since every request pays for the size of these futures.
 
 use std::sync::Arc;
 
-use firstlight_dialects::{Dialect, JSON, Page, Tree};
-use firstlight_model::{ByteSize, Kind, Record, Revision};
-use jiff::Timestamp;
-use quick_cache::{Weighter, sync::Cache};
-use uuid::Uuid;
+use firstlight_dialects::{
+    Dialect, JSON, Page, Settings, Tree,
+    gce::{self, Answer, Format},
+    nocloud, openstack,
+    vendordata::with_phone_home,
+};
+use firstlight_model::{ByteSize, Kind, Record};
+use http::{StatusCode, header};
 
-use crate::App;
+use super::{
+    Call, split_ticket,
+    view_cache::{View, ViewCache},
+};
+use crate::{
+    App,
+    reply::{self, Refusal, Reply},
+};
 
-const TYPICAL_VIEW_SIZE: usize = 4096;
+/// Talos sends Go's default, and cloud-init sends its own name.
+const TALOS_USER_AGENT: &[u8] = b"Go-http-client/";
 
-/// A dialect's tree, or without one the metadata with its templated fields.
-type Key = (Uuid, Option<Dialect>);
-/// With the time too, since a database that fails over may give a revision out twice.
-type View = ((Revision, Timestamp), Arc<Tree>);
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Which {
+    Tree(Dialect),
+    /// The metadata with its templated fields.
+    Metadata,
+    Gce,
+    /// The path has single slashes, and none at either end.
+    GceAnswer(String, Format),
+}
 
-pub(crate) struct Views(Cache<Key, View, ViewSize>);
+pub(crate) struct Views {
+    cache: Arc<ViewCache<Which>>,
+    settings: Arc<Settings>,
+}
 
-#[derive(Clone)]
-struct ViewSize;
+impl View for Tree {
+    fn size(&self) -> usize {
+        self.heap_size()
+    }
+}
 
-impl Weighter<Key, View> for ViewSize {
-    fn weight(&self, _: &Key, view: &View) -> u64 {
-        view.1.heap_size() as u64
+impl View for gce::View {
+    fn size(&self) -> usize {
+        self.heap_size()
+    }
+}
+
+impl View for Option<Page> {
+    fn size(&self) -> usize {
+        self.as_ref().map_or(0, |page| page.body.len())
+    }
+}
+
+impl View for Option<Answer> {
+    fn size(&self) -> usize {
+        self.as_ref().map_or(0, |answer| answer.page.body.len())
     }
 }
 
 impl Views {
-    pub fn new(size: ByteSize) -> Self {
-        Self(Cache::with_weighter((size.0 / TYPICAL_VIEW_SIZE).max(1), size.0 as u64, ViewSize))
+    pub fn new(size: ByteSize, settings: Settings) -> Self {
+        Self { cache: Arc::new(ViewCache::new(size)), settings: Arc::new(settings) }
     }
 
     pub fn cached_bytes(&self) -> u64 {
-        self.0.weight()
+        self.cache.cached_bytes()
     }
 
-    fn get(
+    /// Like [`App::document`], but cached.
+    pub async fn document(&self, record: Arc<Record>, kind: Kind) -> Result<Option<Page>, Refusal> {
+        if kind == Kind::Userdata || self.settings.templates.is_empty() {
+            return Ok(document(&record, kind, &self.settings));
+        }
+        let render = move |record: &Record, settings: &Settings| document(record, kind, settings);
+        let page = self.get_or_render(record, Which::Metadata, render).await?;
+        Ok(Option::clone(&page))
+    }
+
+    /// `path` is what follows `/computeMetadata/v1`.
+    pub(super) async fn gce(
         &self,
-        record: &Record,
-        dialect: Option<Dialect>,
-        render: impl FnOnce() -> Tree,
-    ) -> Arc<Tree> {
-        let (key, version) = ((record.instance.id, dialect), (record.revision, record.updated_at));
-        if let Some((_, tree)) = self.0.get(&key).filter(|view| view.0 == version) {
-            return tree;
+        record: Arc<Record>,
+        path: &str,
+        format: Format,
+    ) -> Result<Option<Answer>, Refusal> {
+        let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
+        let path = segments.join("/");
+        let which = Which::GceAnswer(path.clone(), format);
+        if let Some(answer) = self.cache.get::<Option<Answer>>(&record, which.clone()) {
+            return Ok(Option::clone(&answer));
         }
-        let tree = Arc::new(render());
-        // A record that was never stored has no revision by which to tell a stale view.
-        if record.revision > 0 {
-            self.0.insert(key, (version, tree.clone()));
+        let render = |record: &Record, _: &Settings| gce::View::of(record);
+        let view = self.get_or_render(record.clone(), Which::Gce, render).await?;
+        // Otherwise a guest could fill the cache with paths of its own invention.
+        if !view.contains(&path) {
+            return Ok(None);
         }
-        tree
+        let answer = self.cache.fill(record, which, move |_| view.answer(&path, format)).await?;
+        Ok(Option::clone(&answer))
+    }
+
+    async fn tree(&self, record: Arc<Record>, dialect: Dialect) -> Result<Arc<Tree>, Refusal> {
+        let render = move |record: &Record, settings: &Settings| dialect.render(record, settings);
+        self.get_or_render(record, Which::Tree(dialect), render).await
+    }
+
+    /// A tree whose vendor-data also phones home. It is not cached, since `url` holds a ticket
+    /// that is made for each request. Even a small record can be slow, as gzip is unpacked.
+    async fn tree_with_phone_home(
+        &self,
+        record: Arc<Record>,
+        dialect: Dialect,
+        url: String,
+    ) -> Result<Arc<Tree>, Refusal> {
+        let settings = self.settings.clone();
+        let render = move || {
+            let mut copy = Record::clone(&record);
+            copy.instance.vendordata = Some(with_phone_home(&record.instance, &url).into());
+            // The vendor-data does not depend on these, which can take long to render.
+            copy.instance.metadata = None;
+            copy.instance.network_config = None;
+            copy.instance.network_data = None;
+            Arc::new(dialect.render(&copy, &settings))
+        };
+        self.cache.off_worker(render).await
+    }
+
+    async fn get_or_render<V: View>(
+        &self,
+        record: Arc<Record>,
+        which: Which,
+        render: impl FnOnce(&Record, &Settings) -> V + Send + 'static,
+    ) -> Result<Arc<V>, Refusal> {
+        if let Some(view) = self.cache.get(&record, which.clone()) {
+            return Ok(view);
+        }
+        let settings = self.settings.clone();
+        Box::pin(self.cache.fill(record, which, move |record| render(record, &settings))).await
     }
 }
 
 impl App {
-    pub(crate) fn tree(&self, record: &Record, dialect: Dialect) -> Arc<Tree> {
-        self.views
-            .get(record, Some(dialect), || dialect.render(record, &self.config.guests.settings))
-    }
-
     /// A whole document, as Hollow serves it.
     pub(crate) fn document(&self, record: &Record, kind: Kind) -> Option<Page> {
-        if kind == Kind::Userdata {
-            return record.instance.userdata.clone().map(Page::text);
+        document(record, kind, &self.config.guests.settings)
+    }
+}
+
+fn document(record: &Record, kind: Kind, settings: &Settings) -> Option<Page> {
+    if kind == Kind::Userdata {
+        return record.instance.userdata.clone().map(Page::text);
+    }
+    let stored = record.instance.metadata.as_ref()?;
+    let body = if settings.templates.is_empty() {
+        stored.bytes().clone()
+    } else {
+        settings.templates.applied_to(stored).bytes().clone()
+    };
+    Some(Page { content_type: JSON, body })
+}
+
+impl Call<'_> {
+    /// The page at `path` in a dialect's tree.
+    pub(super) async fn page(&self, record: Arc<Record>, dialect: Dialect, path: &str) -> Reply {
+        let views = &self.app.views;
+        let tree = match self.phone_home_url(&record, path)? {
+            Some(url) => Box::pin(views.tree_with_phone_home(record, dialect, url)).await?,
+            None => views.tree(record, dialect).await?,
+        };
+        if dialect == Dialect::NoCloud && path.trim_matches('/') == nocloud::NETWORK_CONFIG {
+            return self.network_config(&tree);
         }
-        let (stored, templates) =
-            (record.instance.metadata.as_ref()?, &self.config.guests.settings.templates);
-        let page = |body: &bytes::Bytes| Page { content_type: JSON, body: body.clone() };
-        if templates.is_empty() {
-            return Some(page(stored.bytes()));
+        if let Some(page) = tree.get(path) {
+            return Ok(reply::page(page.clone()));
         }
-        self.views
-            .get(record, None, || page(templates.applied_to(stored).bytes()).into())
-            .get("")
-            .cloned()
+        if tree.is_broken_at(path) {
+            return Err(Refusal::failed("Invalid metadata for instance"));
+        }
+        let (_, whole_path) = split_ticket(self.parts.uri.path());
+        openstack::fallback(whole_path).map(reply::page).ok_or_else(Refusal::not_found)
+    }
+
+    fn network_config(&self, seed: &Tree) -> Reply {
+        let user_agent = self.parts.headers.get(header::USER_AGENT);
+        let is_talos = user_agent.is_some_and(|name| name.as_bytes().starts_with(TALOS_USER_AGENT));
+        let talos_page = if is_talos { seed.get(nocloud::TALOS_NETWORK_CONFIG) } else { None };
+        let page = talos_page.or_else(|| seed.get(nocloud::NETWORK_CONFIG));
+        let page = page.ok_or_else(Refusal::not_found)?;
+        let mut response = reply::page(page.clone());
+        // Both cloud-init and Talos retry a 404, and Talos fails on an empty 200 without end.
+        if page.body.is_empty() {
+            *response.status_mut() = StatusCode::NO_CONTENT;
+        }
+        Ok(response)
     }
 }
