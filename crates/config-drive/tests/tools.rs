@@ -43,6 +43,24 @@ fn xorriso_isoinfo_and_blkid_read_our_images() {
     }
 }
 
+/// The docs promise the same bytes for the same input, and the layout is the library's choice.
+/// These are the images that the test above has other tools read.
+#[test]
+fn our_images_keep_their_bytes() {
+    let directory = tempfile::tempdir().unwrap();
+    for format in Format::ALL {
+        let image = write_iso(format, &files(format)).unwrap();
+        fs::write(directory.path().join(format.label()), image).unwrap();
+    }
+    let digests = run(directory.path(), "sha256sum cidata config config-2");
+    assert_eq!(
+        String::from_utf8(digests).unwrap(),
+        "799b73e643a71c3bec6bcc1a3d60af945958f1fc561c15ad80ffdce4ce61b9e4  cidata\n\
+         afff949ef2f332a9b5ad4bcf2dbaea45fca244e7017c9c3a7906d3cdd793007f  config\n\
+         d5b9473364b93f3dbb5f6183a85fb5e474e0daa1482887b503767b512a5c99c2  config-2\n"
+    );
+}
+
 #[test]
 fn we_read_what_genisoimage_xorriso_and_mkfs_vfat_make() {
     let makers = [
@@ -60,6 +78,18 @@ fn we_read_what_genisoimage_xorriso_and_mkfs_vfat_make() {
         "mkfs.vfat -n $L -F 32 -C disk 40000; mcopy -s -i disk in/* ::",
         "mkfs.vfat -n $L -S 4096 -C disk 8192; mcopy -s -i disk in/* ::",
         "mkfs.vfat -C disk 2048; mlabel -i disk ::$L; mcopy -s -i disk in/* ::",
+        "mformat -C -f 1440 -v $L -i disk ::; mcopy -s -i disk in/* ::",
+        // Deleted files leave stale entries, and gaps that scatter the next file's clusters.
+        "mkdir old; for n in $(seq 100 199); do seq 400 >old/an-older-file-$n; done
+            mkfs.vfat -n $L -C disk 2048; mcopy -i disk old/* ::; mdel -i disk '::*[02468]'
+            mcopy -s -i disk in/* ::",
+        // Directories of many sectors, with our files at their ends.
+        "cp -r in full; for d in $(find full -type d); do touch $(seq -f $d/a-%g 200); done
+            genisoimage -V $L -o disk -J -r full",
+        // A second session replaces the first one's files.
+        "cp -r in old; find old -type f -exec truncate -s 1 {} +
+            xorriso -outdev disk -volid $L -map old /
+            xorriso -dev disk -overwrite on -map in /",
     ];
     for (maker, format) in makers.iter().flat_map(|maker| Format::ALL.map(|each| (maker, each))) {
         let directory = tempfile::tempdir().unwrap();
