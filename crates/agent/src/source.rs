@@ -23,6 +23,8 @@ pub struct Source {
     pub network: Option<Network>,
     /// Parts that could not be understood. The rest is still worth applying.
     pub problems: Vec<String>,
+    /// Worth a line in the log, but no failure.
+    pub notes: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -7,7 +7,10 @@ mod settings;
 use std::{
     fmt,
     io::Read,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{
+        Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, Instant},
 };
 
@@ -23,8 +26,8 @@ use crate::{
     source::{Miss, Source, read_bounded, too_large},
 };
 
-/// Once a provider has answered, its other requests get this many probe timeouts each.
-const PATIENCE: u32 = 5;
+/// Once a provider is known to be there, each request gets this many probe timeouts.
+const PROBE_TIMEOUTS_PER_REQUEST: u32 = 5;
 /// How long a server is asked to hold a long poll. Proxies commonly give up after a minute.
 const LONG_POLL: Duration = Duration::from_secs(50);
 const MAX_ERROR_SIZE: u64 = 1024;
@@ -51,10 +54,24 @@ impl Tokens {
 pub struct Client {
     agent: Agent,
     base: BaseUrl,
-    timeout: Duration,
+    probe_timeout: Duration,
+    has_probed: AtomicBool,
     header: Option<(&'static str, &'static str)>,
     tokens: Option<Tokens>,
     token: Mutex<Option<String>>,
+}
+
+#[derive(Clone, Copy)]
+struct Timeouts {
+    /// For the name's lookup, and again for the connection.
+    connect: Duration,
+    total: Duration,
+}
+
+impl Timeouts {
+    fn total(total: Duration) -> Self {
+        Self { connect: total, total }
+    }
 }
 
 struct Reply {
@@ -76,9 +93,15 @@ impl fmt::Display for Reply {
 
 impl Client {
     pub fn new(base: BaseUrl, settings: &Settings) -> Self {
-        let agent = settings.config(&base).new_agent();
-        let timeout = settings.probe_timeout;
-        Self { agent, base, timeout, header: None, tokens: None, token: Mutex::default() }
+        Self {
+            agent: settings.config(&base).new_agent(),
+            base,
+            probe_timeout: settings.probe_timeout,
+            has_probed: AtomicBool::new(false),
+            header: None,
+            tokens: None,
+            token: Mutex::default(),
+        }
     }
 
     pub fn with_header(self, name: &'static str, value: &'static str) -> Self {
@@ -98,15 +121,19 @@ impl Client {
         &self.base
     }
 
-    /// The first request of a fetch, which tells within one probe timeout whether the service is
-    /// there.
+    /// The first request of a fetch, which tells whether the service is there.
     pub fn probe(&self, path: &str) -> Result<Vec<u8>, Miss> {
+        self.probed(path, self.first_reply(path)?)
+    }
+
+    /// Like [`Self::probe`], for MMDS, which answers 501 for a value that has no text form. That
+    /// gives `None`.
+    pub fn probe_text_form(&self, path: &str) -> Result<Option<Vec<u8>>, Miss> {
         let reply = self.first_reply(path)?;
-        match reply.status {
-            StatusCode::OK => Ok(reply.body),
-            status if may_pass(status) => Err(Miss::Silent(self.describe(path, &reply))),
-            _ => Err(Miss::Absent(self.describe(path, &reply))),
+        if reply.status == StatusCode::NOT_IMPLEMENTED {
+            return Ok(None);
         }
+        self.probed(path, reply).map(Some)
     }
 
     /// Like [`Self::probe`], for a service that is known to be the right one: a missing document
@@ -121,8 +148,16 @@ impl Client {
 
     /// A later request of a fetch. `None` means that the service has no such value.
     pub fn get(&self, path: &str) -> Result<Option<Vec<u8>>, Miss> {
-        let reply = self.send(Method::GET, path, None, self.timeout * PATIENCE);
-        self.document(path, reply.map_err(interrupted)?)
+        self.document(path, self.later_reply(Method::GET, path, None)?)
+    }
+
+    /// Like [`Self::get`], with `None` also for an MMDS value that has no text form.
+    pub fn get_text_form(&self, path: &str) -> Result<Option<Vec<u8>>, Miss> {
+        let reply = self.later_reply(Method::GET, path, None)?;
+        if reply.status == StatusCode::NOT_IMPLEMENTED {
+            return Ok(None);
+        }
+        self.document(path, reply)
     }
 
     pub fn get_text(&self, path: &str) -> Result<Option<String>, Miss> {
@@ -144,7 +179,7 @@ impl Client {
 
     /// Sends a report, with a JSON body or none. False means that the service has no such route.
     pub fn report(&self, method: Method, path: &str, json: Option<&str>) -> Result<bool, Miss> {
-        let reply = self.send(method, path, json, self.timeout * PATIENCE).map_err(interrupted)?;
+        let reply = self.later_reply(method, path, json)?;
         match reply.status {
             status if status.is_success() => Ok(true),
             StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => Ok(false),
@@ -157,8 +192,8 @@ impl Client {
     pub fn wait_for_change(&self, path: &str, seen: Option<&str>) -> Result<Option<String>, Miss> {
         let (seen, seconds) = (seen.unwrap_or("NONE"), LONG_POLL.as_secs());
         let path = format!("{path}wait_for_change=true&last_etag={seen}&timeout_sec={seconds}");
-        let timeout = LONG_POLL + self.timeout * PATIENCE;
-        let reply = self.send(Method::GET, &path, None, timeout).map_err(interrupted)?;
+        let timeouts = Timeouts::total(LONG_POLL + self.request_timeout());
+        let reply = self.send(Method::GET, &path, None, timeouts).map_err(interrupted)?;
         match reply.status {
             StatusCode::OK => Ok(reply.etag),
             status if may_pass(status) => Err(self.failure(&path, &reply)),
@@ -166,16 +201,28 @@ impl Client {
         }
     }
 
+    /// The first probe is brief, so that the next provider soon has its turn. Later ones wait
+    /// longer for a service that takes the connection: a busy Nova needs seconds for each reply.
     fn first_reply(&self, path: &str) -> Result<Reply, Miss> {
         let start = Instant::now();
         // With a hop limit of 1 the token never reaches a container, where a plain request may
-        // still work. So the token gets only half of the time, and its failure is not final.
+        // still work. So the wait is short, and a service that needs a token is asked again.
         if self.token().is_none()
-            && let Err(miss) = self.renew_token(self.timeout / 2)
+            && let Err(miss) = self.renew_token(self.probe_timeout / 2)
         {
             log::debug(miss);
         }
-        self.send(Method::GET, path, None, self.timeout.saturating_sub(start.elapsed()))
+        let timeouts = if self.has_probed.swap(true, Ordering::Relaxed) {
+            Timeouts { connect: self.probe_timeout, total: self.request_timeout() }
+        } else {
+            let connect = self.probe_timeout.saturating_sub(start.elapsed());
+            Timeouts { connect, total: self.probe_timeout }
+        };
+        self.send(Method::GET, path, None, timeouts)
+    }
+
+    fn later_reply(&self, method: Method, path: &str, json: Option<&str>) -> Result<Reply, Miss> {
+        self.send(method, path, json, Timeouts::total(self.request_timeout())).map_err(interrupted)
     }
 
     fn send(
@@ -183,31 +230,37 @@ impl Client {
         method: Method,
         path: &str,
         json: Option<&str>,
-        timeout: Duration,
+        timeouts: Timeouts,
     ) -> Result<Reply, Miss> {
-        let attempt = |timeout| {
+        let attempt = |timeouts| {
             let token = self.token().clone();
             let bearer = self.tokens.map(|tokens| tokens.bearer).zip(token.as_deref());
-            self.exchange(method.clone(), path, bearer, json, timeout)
+            self.exchange(method.clone(), path, bearer, json, timeouts)
         };
-        let reply = attempt(timeout)?;
-        if reply.status != StatusCode::UNAUTHORIZED || self.tokens.is_none() {
+        let reply = attempt(timeouts)?;
+        if reply.status != StatusCode::UNAUTHORIZED {
             return Ok(reply);
         }
-        self.renew_token(self.timeout * PATIENCE).map_err(interrupted)?;
-        attempt(timeout.max(self.timeout))
+        match self.renew_token(self.request_timeout()).map_err(interrupted)? {
+            None => Ok(reply),
+            // EC2 throttles requests for tokens too. A second 401 would read as a refusal.
+            Some(busy) if may_pass(busy.status) => Ok(busy),
+            Some(_) => attempt(Timeouts::total(timeouts.total.max(self.request_timeout()))),
+        }
     }
 
-    fn renew_token(&self, timeout: Duration) -> Result<(), Miss> {
-        let Some(tokens) = self.tokens else { return Ok(()) };
+    /// Returns the service's reply, or `None` if this provider has no tokens.
+    fn renew_token(&self, timeout: Duration) -> Result<Option<Reply>, Miss> {
+        let Some(tokens) = self.tokens else { return Ok(None) };
         let lifetime = Some((tokens.lifetime, TOKEN_SECONDS));
-        let reply = self.exchange(Method::PUT, TOKEN_PATH, lifetime, None, timeout)?;
+        let timeouts = Timeouts::total(timeout);
+        let reply = self.exchange(Method::PUT, TOKEN_PATH, lifetime, None, timeouts)?;
         // A server that answers every path with a page has not issued a token.
         let token = String::from_utf8(reply.body.trim_ascii().to_vec()).ok();
         *self.token() = token.filter(|_| reply.status == StatusCode::OK).filter(|token| {
             (1..=1024).contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic())
         });
-        Ok(())
+        Ok(Some(reply))
     }
 
     fn exchange(
@@ -216,7 +269,7 @@ impl Client {
         path: &str,
         header: Option<(&str, &str)>,
         json: Option<&str>,
-        timeout: Duration,
+        timeouts: Timeouts,
     ) -> Result<Reply, Miss> {
         let mut request = Request::builder().method(&method).uri(self.base.join(path));
         let content_type = json.map(|_| ("Content-Type", "application/json"));
@@ -224,8 +277,8 @@ impl Client {
             request = request.header(name, value);
         }
         let response = match method {
-            Method::GET => self.run(request.body(()), timeout),
-            _ => self.run(request.body(json.unwrap_or_default()), timeout),
+            Method::GET => self.run(request.body(()), timeouts),
+            _ => self.run(request.body(json.unwrap_or_default()), timeouts),
         };
         let response = response.map_err(|error| match error {
             ureq::Error::Timeout(_) => Miss::Silent(self.describe(path, "no answer in time")),
@@ -254,9 +307,28 @@ impl Client {
     fn run(
         &self,
         request: ureq::http::Result<Request<impl ureq::AsSendBody>>,
-        timeout: Duration,
+        timeouts: Timeouts,
     ) -> Result<ureq::http::Response<ureq::Body>, ureq::Error> {
-        self.agent.run(self.agent.configure_request(request?).timeout_global(Some(timeout)).build())
+        let request = self
+            .agent
+            .configure_request(request?)
+            .timeout_resolve(Some(timeouts.connect))
+            .timeout_connect(Some(timeouts.connect))
+            .timeout_global(Some(timeouts.total))
+            .build();
+        self.agent.run(request)
+    }
+
+    fn request_timeout(&self) -> Duration {
+        self.probe_timeout * PROBE_TIMEOUTS_PER_REQUEST
+    }
+
+    fn probed(&self, path: &str, reply: Reply) -> Result<Vec<u8>, Miss> {
+        match reply.status {
+            StatusCode::OK => Ok(reply.body),
+            status if may_pass(status) => Err(Miss::Silent(self.describe(path, &reply))),
+            _ => Err(Miss::Absent(self.describe(path, &reply))),
+        }
     }
 
     fn document(&self, path: &str, reply: Reply) -> Result<Option<Vec<u8>>, Miss> {

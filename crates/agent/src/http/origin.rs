@@ -1,6 +1,13 @@
 //! Where a metadata service lives.
 
-use std::{fmt, net::IpAddr, str::FromStr};
+use std::{
+    fmt,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket},
+    str::FromStr,
+    sync::mpsc,
+    thread,
+    time::Duration,
+};
 
 use ureq::http::Uri;
 
@@ -39,7 +46,7 @@ impl BaseUrl {
     /// Whether the host means something only on this machine's own link, so that a proxy would
     /// reach another machine's service, or none.
     pub fn is_link_local(&self) -> bool {
-        let host = self.0.host().unwrap_or_default().trim_matches(['[', ']']).to_ascii_lowercase();
+        let host = self.host();
         match host.parse::<IpAddr>().map(|address| address.to_canonical()) {
             Ok(IpAddr::V4(address)) => address.is_link_local() || address.is_loopback(),
             // EC2 and GCE put their IPv6 services at unique local addresses.
@@ -52,10 +59,39 @@ impl BaseUrl {
         }
     }
 
+    /// Whether the host is an address that the kernel has a route to, or a name that resolves in
+    /// time. Nothing is sent to the host.
+    pub fn is_locatable(&self, timeout: Duration) -> bool {
+        let host = self.host();
+        if let Ok(address) = host.parse() {
+            return has_route_to(address);
+        }
+        // A lookup cannot be cancelled, so it runs on a thread that can be left behind.
+        let (sender, receiver) = mpsc::channel();
+        let look_up = move || _ = sender.send((host, 80).to_socket_addrs().is_ok());
+        _ = thread::Builder::new().spawn(look_up);
+        receiver.recv_timeout(timeout).unwrap_or(false)
+    }
+
+    fn host(&self) -> String {
+        self.0.host().unwrap_or_default().trim_matches(['[', ']']).to_ascii_lowercase()
+    }
+
     fn origin(&self) -> String {
         let authority = self.0.authority().map_or("", |authority| authority.as_str());
         format!("{}://{authority}", self.0.scheme_str().unwrap_or_default())
     }
+}
+
+/// Connecting a UDP socket only looks up the route.
+fn has_route_to(address: IpAddr) -> bool {
+    let any: IpAddr = match address {
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    UdpSocket::bind((any, 0))
+        .and_then(|socket| socket.connect(SocketAddr::new(address, 80)))
+        .is_ok()
 }
 
 impl FromStr for BaseUrl {

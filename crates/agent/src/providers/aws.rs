@@ -1,9 +1,12 @@
 //! Amazon EC2's instance metadata service, with session tokens (IMDSv2) where it issues them.
+//!
+//! <https://docs.aws.amazon.com/AWSEC2/latest/UserGuide/instancedata-data-categories.html>
 
 use ureq::http::Method;
 
 use super::Provider;
 use crate::{
+    hostname,
     http::{Client, Tokens},
     source::{Miss, Source},
 };
@@ -33,7 +36,7 @@ impl Aws {
 
 impl Provider for Aws {
     fn fetch(&self) -> Result<Source, Miss> {
-        read_tree(&self.0, "AWS", self.0.probe(HOSTNAME)?)
+        probe_tree(&self.0, "AWS")
     }
 
     fn phone_home(&self, _: &Source) -> Result<bool, Miss> {
@@ -41,11 +44,40 @@ impl Provider for Aws {
     }
 }
 
-/// Reads EC2's tree, which other platforms serve too.
-pub fn read_tree(client: &Client, provider: &str, hostname: Vec<u8>) -> Result<Source, Miss> {
+/// Reads EC2's tree, if there is one. Some platforms that imitate it leave out `hostname`, since
+/// cloud-init goes by `instance-id` and `local-hostname`.
+pub fn probe_tree(client: &Client, provider: &str) -> Result<Source, Miss> {
+    let absent = match client.probe(HOSTNAME) {
+        Err(absent @ Miss::Absent(_)) => absent,
+        outcome => return read_tree(client, provider, Some(outcome?)),
+    };
+    for name in ["local-hostname", "instance-id"] {
+        match client.probe(&format!("{META_DATA}{name}")) {
+            Ok(_) => return read_tree(client, provider, None),
+            Err(Miss::Absent(_)) => {}
+            Err(miss) => return Err(miss),
+        }
+    }
+    Err(absent)
+}
+
+/// Reads the rest of EC2's tree, given the value of [`HOSTNAME`].
+pub fn read_tree(
+    client: &Client,
+    provider: &str,
+    hostname: Option<Vec<u8>>,
+) -> Result<Source, Miss> {
     let mut source = Source::new(provider);
-    source.set("hostname", Some(hostname));
+    source.set("hostname", hostname);
     client.copy(META_DATA, &VALUES, &mut source)?;
+    if source.files.get("hostname").is_none_or(|name| name.trim_ascii().is_empty()) {
+        source.set("hostname", source.files.get("local_hostname").cloned());
+    }
+    for file in ["hostname", "local_hostname"] {
+        if let Some(name) = source.files.get_mut(file) {
+            *name = hostname::without_other_domains(name).to_vec();
+        }
+    }
     source.authorized_keys = read_keys(client)?;
     source.userdata = client.get(USERDATA)?;
     Ok(source)

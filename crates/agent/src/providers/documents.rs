@@ -9,6 +9,10 @@ use crate::source::Source;
 
 pub type Object = Map<String, Value>;
 
+/// The fields in which cloud-init's metadata may hold SSH keys.
+pub const KEY_FIELDS: [&str; 4] =
+    ["public-keys-data", "public_keys_data", "public-keys", "public_keys"];
+
 pub fn json_object(bytes: &[u8]) -> anyhow::Result<Object> {
     as_object(serde_json::from_str(&decode(bytes)?)?)
 }
@@ -52,13 +56,20 @@ pub fn keys_of(object: &Object, names: &[&str]) -> Vec<String> {
     member(object, names).map(strings).unwrap_or_default()
 }
 
-/// NoCloud's `meta-data`, in YAML or JSON.
+/// cloud-init's metadata in YAML or JSON, as NoCloud's `meta-data` and VMware's guestinfo hold it.
 pub fn read_nocloud(bytes: &[u8], source: &mut Source) -> anyhow::Result<()> {
-    let document = as_object(yaml(bytes)?)?;
-    source.set("hostname", text_of(&document, &["local-hostname", "hostname"]));
-    source.set("instance_id", text_of(&document, &["instance-id"]));
-    source.set_keys(keys_of(&document, &["public-keys"]));
+    read_nocloud_fields(&as_object(yaml(bytes)?)?, source);
     Ok(())
+}
+
+/// The spellings, and their order, are those of cloud-init's VMware data source:
+/// <https://github.com/canonical/cloud-init/blob/main/cloudinit/sources/DataSourceVMware.py>
+pub fn read_nocloud_fields(document: &Object, source: &mut Source) {
+    source.set("hostname", text_of(document, &["local-hostname", "hostname", "local_hostname"]));
+    source.set("instance_id", text_of(document, &["instance-id"]));
+    if member(document, &KEY_FIELDS).is_some() {
+        source.set_keys(keys_of(document, &KEY_FIELDS));
+    }
 }
 
 /// OpenStack's `meta_data.json`.

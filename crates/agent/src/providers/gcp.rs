@@ -22,6 +22,23 @@ impl Gcp {
         self.0.get_text(&format!("{ROOT}/{scope}/attributes/{name}"))
     }
 
+    /// The attributes that hold this instance's keys. `sshKeys` is the older name, and on an
+    /// instance it also blocks the project's keys, as in Google's agent:
+    /// <https://github.com/GoogleCloudPlatform/guest-agent/blob/main/metadata/metadata.go>
+    fn key_lists(&self) -> Result<Vec<String>, Miss> {
+        let older = self.attribute("instance", "sshKeys")?.filter(|list| !list.is_empty());
+        let block = self.attribute("instance", "block-project-ssh-keys")?;
+        let blocks_project = older.is_some() || block.as_deref().is_some_and(is_true);
+
+        let mut lists = Vec::from_iter(older);
+        lists.extend(self.attribute("instance", "ssh-keys")?);
+        if !blocks_project {
+            lists.extend(self.attribute("project", "ssh-keys")?);
+            lists.extend(self.attribute("project", "sshKeys")?);
+        }
+        Ok(lists)
+    }
+
     /// cloud-init reads `user-data`, and LinuxKit's manual names `userdata`.
     fn userdata(&self) -> Result<Option<Vec<u8>>, Miss> {
         let Some(userdata) = self.0.get(&format!("{ROOT}/instance/attributes/user-data"))? else {
@@ -41,14 +58,10 @@ impl Provider for Gcp {
         let mut source = Source::new("GCP");
         source.set("hostname", Some(self.0.probe(&format!("{ROOT}/instance/hostname"))?));
 
-        let mut lists = vec![self.attribute("instance", "ssh-keys")?];
-        let blocked = self.attribute("instance", "block-project-ssh-keys")?;
-        if !blocked.is_some_and(|value| value.trim().eq_ignore_ascii_case("true")) {
-            lists.push(self.attribute("project", "ssh-keys")?);
-        }
+        let lists = self.key_lists()?;
         let now = Timestamp::now();
-        let lines = lists.iter().flatten().flat_map(|list| list.lines());
-        if lists.iter().any(Option::is_some) {
+        let lines = lists.iter().flat_map(|list| list.lines());
+        if !lists.is_empty() {
             source.set_keys_verbatim(lines.filter_map(|line| current_key(line, now)));
         }
 
@@ -71,6 +84,11 @@ pub fn with_flavor(client: Client) -> Client {
 
 pub fn wait_for_any_change(client: &Client, seen: Option<&str>) -> Result<Option<String>, Miss> {
     client.wait_for_change(&format!("{ROOT}/?recursive=true&"), seen)
+}
+
+/// Google's agent reads a switch with Go's `strconv.ParseBool`.
+fn is_true(value: &str) -> bool {
+    matches!(value.trim().to_ascii_lowercase().as_str(), "true" | "t" | "1")
 }
 
 /// The key in a `user:key` line. Google's console adds keys that are meant to last minutes, and

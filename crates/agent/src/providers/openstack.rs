@@ -8,6 +8,7 @@ use crate::{
 
 const NAME: &str = "openstack";
 const META_DATA: &str = "/openstack/latest/meta_data.json";
+const USERDATA: &str = "/openstack/latest/user_data";
 
 pub struct OpenStack {
     client: Client,
@@ -26,18 +27,21 @@ impl Provider for OpenStack {
     fn fetch(&self) -> Result<Source, Miss> {
         let document = match self.client.probe(META_DATA) {
             Err(Miss::Absent(_)) if !self.needs_own_paths => {
-                return aws::read_tree(&self.client, NAME, self.client.probe(aws::HOSTNAME)?);
+                return aws::probe_tree(&self.client, NAME);
             }
             outcome => outcome?,
         };
         let mut own = Source::new(NAME);
         documents::read_openstack(&document, &mut own).map_err(|e| Miss::broken(META_DATA, e))?;
         let Some(hostname) = self.client.get(aws::HOSTNAME)? else {
-            own.userdata = self.client.get("/openstack/latest/user_data")?;
+            own.userdata = self.client.get(USERDATA)?;
             return Ok(own);
         };
         // The files come from the EC2 paths, but Nova lists only one key there.
-        let mut source = aws::read_tree(&self.client, NAME, hostname)?;
+        let mut source = aws::read_tree(&self.client, NAME, Some(hostname))?;
+        if source.userdata.is_none() {
+            source.userdata = self.client.get(USERDATA)?;
+        }
         let keys = [&source.authorized_keys, &own.authorized_keys]
             .map(|keys| String::from_utf8_lossy(keys.as_deref().unwrap_or_default()).into_owned());
         if keys[1].lines().any(|key| !keys[0].contains(key)) {

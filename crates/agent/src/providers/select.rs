@@ -5,9 +5,10 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, bail};
 
 use super::{
-    Candidate, Provider, aws::Aws, digitalocean::DigitalOcean, disk, equinix::Equinix, file::File,
-    firstlight::Firstlight, gcp::Gcp, hetzner::Hetzner, metaldata::Metaldata, mmds::Mmds,
-    openstack::OpenStack, scaleway::Scaleway, vmware::Vmware, vultr::Vultr,
+    Candidate, Provider, aws::Aws, digitalocean::DigitalOcean, disk, equinix::Equinix,
+    fallback::Fallback, file::File, firstlight::Firstlight, gcp::Gcp, hetzner::Hetzner,
+    metaldata::Metaldata, mmds::Mmds, openstack::OpenStack, scaleway::Scaleway, vmware::Vmware,
+    vultr::Vultr,
 };
 use crate::http::{BaseUrl, Client, Settings};
 
@@ -32,6 +33,9 @@ const DEFAULT: [&str; 12] = [
     "metaldata",
 ];
 const LINK_LOCAL: &str = "http://169.254.169.254";
+/// For a machine that has only IPv6.
+const AWS_IPV6: &str = "http://[fd00:ec2::254]";
+const SCALEWAY_IPV6: &str = "http://[fd00:42::42]";
 
 /// The providers in `names`, or the default ones if there are no names.
 pub fn select(
@@ -63,7 +67,9 @@ pub fn select(
         let mut client = |url| client_at(BaseUrl::fixed(url));
         let provider: Arc<dyn Provider> = match (name.as_str(), value) {
             ("cdrom" | "file" | "firstlight", Some("")) => bail!("`{argument}` needs a value"),
-            ("aws", None) => Arc::new(Aws::new(client(LINK_LOCAL))),
+            ("aws", None) => {
+                with_fallback(client(LINK_LOCAL), AWS_IPV6, endpoint, settings, Aws::new)
+            }
             ("cdrom", None) => Arc::new(disk::AnyDisk { timeout: settings.probe_timeout }),
             ("cdrom", Some(path)) => Arc::new(disk::OneDisk(path.into())),
             ("digitalocean", None) => Arc::new(DigitalOcean(client(LINK_LOCAL))),
@@ -79,12 +85,24 @@ pub fn select(
                 let url = url.map_err(|error| anyhow!("{error}")).context(origin)?;
                 Arc::new(Firstlight::new(client_at(url), settings, is_guessing))
             }
-            ("gcp", None) => Arc::new(Gcp::new(client("http://metadata.google.internal"))),
+            ("gcp", None) => with_fallback(
+                client("http://metadata.google.internal"),
+                LINK_LOCAL,
+                endpoint,
+                settings,
+                Gcp::new,
+            ),
             ("hetzner", None) => Arc::new(Hetzner(client(LINK_LOCAL))),
             ("metaldata", None) => Arc::new(Metaldata(client("http://metaldata"))),
             ("mmds", None) => Arc::new(Mmds::new(client(LINK_LOCAL))),
             ("openstack", None) => Arc::new(OpenStack::new(client(LINK_LOCAL), has_aws)),
-            ("scaleway", None) => Arc::new(Scaleway::new(client("http://169.254.42.42"))),
+            ("scaleway", None) => with_fallback(
+                client("http://169.254.42.42"),
+                SCALEWAY_IPV6,
+                endpoint,
+                settings,
+                Scaleway::new,
+            ),
             ("vmware", None) => Arc::new(Vmware),
             ("vultr", None) => Arc::new(Vultr(client(LINK_LOCAL))),
             (_, None) => bail!("unknown provider `{name}`; the providers are {NAMES}"),
@@ -93,6 +111,20 @@ pub fn select(
         Ok(Candidate { name, server, provider })
     };
     names.iter().map(candidate).collect()
+}
+
+/// A provider that asks `usual`, or else the `second` address, unless the user gave an endpoint.
+fn with_fallback<P: Provider + 'static>(
+    usual: Client,
+    second: &'static str,
+    endpoint: Option<&BaseUrl>,
+    settings: &Settings,
+    provider: fn(Client) -> P,
+) -> Arc<dyn Provider> {
+    if endpoint.is_some() {
+        return Arc::new(provider(usual));
+    }
+    Arc::new(Fallback::new([usual.base().clone(), BaseUrl::fixed(second)], settings, provider))
 }
 
 /// The last value of a parameter, before any `--`. The kernel lets quotes surround the value or

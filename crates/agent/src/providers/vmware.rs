@@ -7,7 +7,7 @@ use std::{
 
 use flate2::read::MultiGzDecoder;
 
-use super::Provider;
+use super::{Provider, documents};
 use crate::source::{Miss, Source, read_bounded, too_large};
 
 pub struct Vmware;
@@ -16,7 +16,14 @@ impl Provider for Vmware {
     fn fetch(&self) -> Result<Source, Miss> {
         let mut source = Source::new("VMWARE");
         source.userdata = document("guestinfo.userdata")?;
-        source.set("metadata", document("guestinfo.metadata")?);
+        let metadata = document("guestinfo.metadata")?;
+        // The variable may hold anything, so text that is not cloud-init's is no failure.
+        if let Some(metadata) = &metadata
+            && let Err(error) = documents::read_nocloud(metadata, &mut source)
+        {
+            source.notes.push(format!("guestinfo.metadata gives no hostname or keys: {error}"));
+        }
+        source.set("metadata", metadata);
         if source.userdata.is_none() && source.files.is_empty() {
             return Err(Miss::Absent("guestinfo has neither metadata nor userdata".to_owned()));
         }

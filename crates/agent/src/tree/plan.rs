@@ -36,7 +36,11 @@ pub struct Plan {
 impl Plan {
     /// As in LinuxKit, `umask` applies to every mode, and entries override the provider's files.
     pub fn new(source: &Source, umask: u32) -> Self {
-        let mut plan = Self { problems: source.problems.clone(), ..Self::default() };
+        let mut plan = Self {
+            problems: source.problems.clone(),
+            notes: source.notes.clone(),
+            ..Self::default()
+        };
         for (name, content) in &source.files {
             plan.put_file(name, content, PUBLIC_FILE);
         }

@@ -67,7 +67,7 @@ impl Cloud {
                 async { tokio::task::spawn_blocking(answer).await.unwrap() }
             };
 
-        sh(&format!("ip address replace {address}/32 dev lo"));
+        sh(&format!("ip address replace {address} dev lo"));
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let runtime = builder.worker_threads(1).enable_all().build().unwrap();
         let listener = runtime.block_on(TcpListener::bind((address, 80))).unwrap();

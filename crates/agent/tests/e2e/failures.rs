@@ -8,6 +8,7 @@ use std::{
 
 use axum::{body::Body, response::IntoResponse};
 use futures_util::stream;
+use serde_json::json;
 
 use crate::{
     cloud::{Cloud, LINK_LOCAL, reply},
@@ -96,6 +97,42 @@ fn a_bad_entry_fails_the_run_but_spares_its_siblings() {
         }
         machine.has_files(&[("provider", "/run/data"), ("userdata", tree), ("d/good", "x")]);
         assert!(!fs::exists("/run/escaped").unwrap());
+    });
+}
+
+#[test]
+fn controls_in_a_clouds_text_are_escaped_in_the_log() {
+    machine(|machine| {
+        let text = "a\u{1b}[2J\u{9b}2J\u{202e}\u{2066}\u{2028}b";
+        let escaped = r"a\u{1b}[2J\u{9b}2J\u{202e}\u{2066}\u{2028}b";
+        let tree = json!({text: {}, "good": {"content": ""}}).to_string();
+        let refusal = json!({"message": text}).to_string();
+        let values = [
+            ("/v1/hostname", text),
+            ("/metadata/v1/hostname", "a"),
+            ("/metadata/v1/user-data", &tree),
+        ];
+        let _cloud = Cloud::start_with(machine, LINK_LOCAL, &values, move |request| {
+            reply(403, &refusal).filter(|_| request.line == "GET /metadata")
+        });
+        for provider in ["vultr", "digitalocean", "firstlight"] {
+            let output = machine.exits(1, &["-v", provider]);
+            assert!(output.contains(escaped) && output.is_ascii(), "{output:?}");
+            assert!(!output.contains('\u{1b}'), "{output:?}");
+        }
+    });
+}
+
+#[test]
+fn a_log_that_nobody_reads_stops_nothing() {
+    machine(|machine| {
+        let _cloud = Cloud::start(machine, LINK_LOCAL, &EC2);
+        let (reader, writer) = io::pipe().unwrap();
+        drop(reader);
+        let mut agent = machine.agent(&["-v", "aws"]);
+        let status = agent.stdout(writer.try_clone().unwrap()).stderr(writer).status().unwrap();
+        assert!(status.success());
+        assert_eq!(machine.hostname(), "ip-10-0-0-5.ec2.internal");
     });
 }
 

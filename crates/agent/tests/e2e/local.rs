@@ -134,6 +134,7 @@ fn vmware_decodes_each_variable() {
         machine.exits(0, &[]);
         machine.has_files(&[
             ("provider", "VMWARE"),
+            ("hostname", "a"),
             ("metadata", "local-hostname: a"),
             ("userdata", "data"),
             ("vendordata", "vendor"),
