@@ -1,9 +1,11 @@
 //! Kernel command lines: what iPXE can pass on whole, and the template that a profile holds.
 
+mod lint;
+
 use std::collections::{BTreeMap, HashSet};
 
 use minijinja::{
-    Environment, ErrorKind, UndefinedBehavior, Value,
+    Environment, ErrorKind, Template, UndefinedBehavior, Value,
     value::{Serde, ValueKind},
 };
 
@@ -20,6 +22,24 @@ const FIELD: &str = "cmdline";
 
 /// Ends a template that loops without bound.
 const MAX_INSTRUCTIONS: u64 = 50_000;
+
+/// Linux's `COMMAND_LINE_SIZE` on x86 and arm64, less the final zero.
+const MAX_LENGTH: usize = 2047;
+
+/// A cmdline whose end the kernel would drop.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("it comes to {0} bytes or more in the boot script, and Linux keeps only {MAX_LENGTH}")]
+pub struct TooLong(usize);
+
+/// Measures `line` as iPXE passes it on, with one space between words.
+pub fn check_length(line: &str) -> Result<(), TooLong> {
+    if line.len() <= MAX_LENGTH {
+        return Ok(());
+    }
+    let with_spaces: usize = line.split_ascii_whitespace().map(|word| word.len() + 1).sum();
+    let length = with_spaces.saturating_sub(1);
+    if length > MAX_LENGTH { Err(TooLong(length)) } else { Ok(()) }
+}
 
 /// iPXE has no quoting. It splits a line at white space, and acts on some of the words.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -86,12 +106,14 @@ impl CmdlineTemplate {
         Ok(Self { environment, variables })
     }
 
-    /// Refuses a template whose own text would fail for every machine.
+    /// Refuses a template whose own text is at fault, whatever a machine's record holds.
     pub fn check(source: &str) -> Result<(), FieldError> {
-        let mut template = Self::new(source)?;
-        template.environment.set_formatter(|out, _, _| Ok(out.write_str("value")?));
-        // A filter may well fail for want of an instance, which says nothing about the template.
-        template.text(Value::UNDEFINED).map_or(Ok(()), |text| one_line(&text).map(drop))
+        lint::check(source, 0)
+    }
+
+    /// As [`Self::check`], leaving room for the word that a boot script adds for each initrd.
+    pub(crate) fn check_with_initrds(source: &str, initrds: usize) -> Result<(), FieldError> {
+        lint::check(source, initrds)
     }
 
     pub fn has_metadata_url(&self) -> bool {
@@ -115,6 +137,18 @@ impl CmdlineTemplate {
         metadata_url: &str,
         image: &BTreeMap<String, String>,
     ) -> Result<String, FieldError> {
+        let context = self.context(instance, mac, metadata_url, image);
+        let template = self.template()?;
+        one_line(&template.render(context).map_err(|error| explain(&error, template.source()))?)
+    }
+
+    fn context(
+        &self,
+        instance: Option<&Instance>,
+        mac: Mac,
+        metadata_url: &str,
+        image: &BTreeMap<String, String>,
+    ) -> Value {
         let member = |name| instance.map_or(Value::UNDEFINED, |instance| member(instance, name));
         let context = self.variables.iter().map(|name| {
             let value = match name.as_str() {
@@ -126,12 +160,11 @@ impl CmdlineTemplate {
             };
             (name.as_str(), value)
         });
-        one_line(&self.text(Value::from_pairs(context))?)
+        Value::from_pairs(context)
     }
 
-    fn text(&self, context: Value) -> Result<String, FieldError> {
-        let template = self.environment.get_template(FIELD).map_err(|error| explain(&error, ""))?;
-        template.render(context).map_err(|error| explain(&error, template.source()))
+    fn template(&self) -> Result<Template<'_, '_>, FieldError> {
+        self.environment.get_template(FIELD).map_err(|error| explain(&error, ""))
     }
 }
 
@@ -174,7 +207,9 @@ fn as_word(value: &Value) -> Result<String, minijinja::Error> {
 fn one_line(text: &str) -> Result<String, FieldError> {
     let line = text.split_ascii_whitespace().collect::<Vec<_>>().join(" ");
     let checked = check_characters(&line).and_then(|()| check_words(&line));
-    checked.map(|()| line).map_err(|error| FieldError::new(FIELD, error))
+    checked.map_err(|error| FieldError::new(FIELD, error))?;
+    check_length(&line).map_err(|error| FieldError::new(FIELD, error))?;
+    Ok(line)
 }
 
 /// Quotes the `{{ … }}` at fault, and never a value.
@@ -230,6 +265,12 @@ mod tests {
                 "a 1",
             ),
             ("{{ metadata.more | safe }}", "x y=1"),
+            ("{{ name | replace('w', metadata.tags[1]) }}#{{ metadata.disk.gb + 1 }}", "beb#21"),
+            ("{% for tag in metadata.tags %}{{ loop.cycle(1, 2) }}{% endfor %}", "12"),
+            (
+                "{% set name = metadata.disk %}{{ name.gb }} {{ instance.rack | default(0) }}",
+                "20 0",
+            ),
         ] {
             assert_eq!(CmdlineTemplate::check(source), Ok(()));
             assert_eq!(render(source, metadata.clone()).as_deref(), Ok(line));
@@ -244,6 +285,19 @@ mod tests {
             ("{{ name", "unexpected end of input"),
             (r#"a {{ ID "x" }}"#, r#"{{ ID "x" }}: unexpected"#),
             ("a={{ name }} || shell", "the lone `||`"),
+            ("a={{ name | uper }}", "there is no filter `uper`"),
+            ("{% if metadata.a %}{{ metadata.a | tojson }}{% endif %}", "no filter `tojson`"),
+            ("{% if metadata.a and name is defind %}a{% endif %}", "there is no test `defind`"),
+            ("{{ metadata.mac.replace(':', '-') }}", "as in `| replace`"),
+            ("{{ macs | map('uper') | join }}", "unknown filter"),
+            ("{{ mac | replace(':') }}", "missing argument"),
+            ("{{ name | upper(1) }}", "too many arguments"),
+            ("{{ instance.hostnme }}", "`instance` has no member `hostnme`"),
+            ("{{ image.squashfs }}", "`image` has no member `squashfs`"),
+            ("{{ hostname.short }}", "`hostname` has no member `short`"),
+            ("{{ addresses }}", "`addresses` is a list or a mapping"),
+            ("{% for _ in range(999) %}{{ range(999) | sum }}{% endfor %}", "fuel"),
+            (&format!("{} {{{{ id }}}}", "a".repeat(2011)), "2048 bytes or more"),
         ] {
             let error = CmdlineTemplate::check(source).unwrap_err().to_string();
             assert!(error.starts_with("cmdline: ") && error.contains(message), "{error}");
@@ -262,6 +316,13 @@ mod tests {
             assert!(error.starts_with("cmdline: {{ metadata.a }}: "), "{error}");
             assert!(error.contains(message) && !error.contains("secret"), "{error}");
         }
+    }
+
+    #[test]
+    fn a_value_cannot_push_the_line_past_the_kernels_limit() {
+        let line = |length| render("a={{ metadata.a }}", json!({"a": "b".repeat(length)}));
+        assert_eq!(line(2045).unwrap().len(), 2047);
+        assert!(line(2046).unwrap_err().ends_with("Linux keeps only 2047"));
     }
 
     proptest! {

@@ -37,7 +37,7 @@ impl Profile {
     /// Reads a profile from outside.
     pub fn from_json(value: &Value) -> Result<Self, FieldError> {
         let profile = Self::from_stored(value)?;
-        CmdlineTemplate::check(&profile.cmdline)?;
+        profile.check_cmdline()?;
         profile.kernel.iter().try_for_each(|kernel| check_location("kernel", kernel))?;
         for (position, initrd) in profile.initrd.iter().enumerate() {
             check_location(&format!("initrd[{position}]"), initrd)?;
@@ -52,6 +52,11 @@ impl Profile {
             }
             _ => Ok(profile),
         }
+    }
+
+    /// Refuses a cmdline that cannot work, which a stored profile may have.
+    pub fn check_cmdline(&self) -> Result<(), FieldError> {
+        CmdlineTemplate::check_with_initrds(&self.cmdline, self.initrd.len())
     }
 
     /// Checks only the shape, so that a stricter release still opens what an earlier one stored.
@@ -84,4 +89,23 @@ fn check_location(field: &str, location: &str) -> Result<(), FieldError> {
         _ => return Ok(()),
     };
     Err(FieldError::new(field, problem))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_cmdline_that_is_refused_when_written_still_opens_when_stored() {
+        let profile =
+            |cmdline| json!({"name": "p", "kernel": "k", "initrd": "i", "cmdline": cmdline});
+        assert!(Profile::from_json(&profile("a".repeat(2032))).is_ok());
+        for cmdline in ["a".repeat(2033), "{{ name | uper }}".to_owned()] {
+            let profile = profile(cmdline);
+            let refusal = Profile::from_json(&profile).unwrap_err();
+            assert_eq!(Profile::from_stored(&profile).unwrap().check_cmdline(), Err(refusal));
+        }
+    }
 }

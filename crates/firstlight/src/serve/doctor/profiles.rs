@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use firstlight_model::{ByteSize, ImageQuery, Profile, cmdline::CmdlineTemplate};
+use firstlight_model::{ByteSize, ImageQuery, Profile};
 use firstlight_netboot::{FileError, LocalFiles, Source, Upstream};
 use firstlight_server::CatalogConfig;
 use firstlight_simplestreams::{Location, boot::BootFile};
@@ -63,7 +63,7 @@ impl Checker {
     async fn check(self: Arc<Self>, profile: Profile) -> Report {
         let _turn = self.turns.acquire().await;
         let (mut report, name) = (Report::default(), &profile.name);
-        if let Err(error) = CmdlineTemplate::check(&profile.cmdline) {
+        if let Err(error) = profile.check_cmdline() {
             report.fault(AREA, format!("{name}: {error}"));
         }
         for location in profile.kernel.iter().chain(&profile.initrd) {
