@@ -6,6 +6,9 @@ use url::Url;
 
 use crate::{Cmdline, Stage};
 
+/// Longer than `squashfs`, and shorter than a token.
+const MAX_EXTENSION: usize = 12;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Plan {
     Linux(Linux),
@@ -109,6 +112,23 @@ impl Source {
             other => Err(SourceError::Scheme(other.to_owned())),
         }
     }
+
+    /// Such as `iso` or `tar.gz`. It leaves out the rest of the name, which may be a secret.
+    pub(crate) fn extension(&self) -> Option<&str> {
+        let name = match self {
+            Self::Path(path) => path.file_name()?.to_str()?,
+            Self::Url(url) => url.path_segments()?.next_back()?,
+        };
+        let is_extension = |part: &str| {
+            (1..=MAX_EXTENSION).contains(&part.len())
+                && part.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        };
+        let (stem, last) = name.rsplit_once('.').filter(|(_, last)| is_extension(last))?;
+        match stem.strip_suffix(".tar") {
+            Some(stem) => Some(&name[stem.len() + 1..]),
+            None => Some(last),
+        }
+    }
 }
 
 /// `url` without its user, password and query.
@@ -141,6 +161,21 @@ mod tests {
             assert_eq!(Source::parse(text), Ok(Source::Path("/srv/a b".into())));
         }
         assert_eq!(Source::parse("tftp://h/k"), Err(SourceError::Scheme("tftp".into())));
+    }
+
+    #[test]
+    fn an_extension_is_short_plain_and_from_the_last_name() {
+        for (text, extension) in [
+            ("live/filesystem.squashfs", Some("squashfs")),
+            ("https://h/ubuntu-24.04.1-live.iso?signature=a.b", Some("iso")),
+            ("/srv/web.apkovl.tar.gz", Some("tar.gz")),
+            ("https://h.example/v1.2/", None),
+            ("https://h/eyJhbGciOiJIUzI1NiJ9.dBjftJeZ4CVPmB92K27uhbUJU1p1r", None),
+            ("/srv/a.b ; shell", None),
+            ("vmlinuz-6.1.0-amd64", None),
+        ] {
+            assert_eq!(Source::parse(text).unwrap().extension(), extension, "{text}");
+        }
     }
 
     #[test]

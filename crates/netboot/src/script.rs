@@ -2,31 +2,40 @@
 
 use std::fmt::Write;
 
-use firstlight_model::{Mac, cmdline::ends_ipxe_command};
+use firstlight_model::{
+    Mac,
+    cmdline::{TooLong, check_length, ends_ipxe_command},
+};
 
-use crate::{BootFile, Linux, Role};
+use crate::{Arch, BootFile, Linux, Role, seal::sealed_length};
 
 /// A setting that does not exist. iPXE looks for operators, comments and continuations first and
 /// expands settings after, so this hides one from it and then vanishes.
 const NOTHING: &str = "${}";
+
+/// The shortest address at which a machine could have reached us.
+const SHORTEST_HOST: &str = "1.1.1.1";
 
 /// `host` is how the machine reached us. `seal` appends the name under which a file is served.
 pub fn write(
     linux: &Linux,
     host: &str,
     mac: Mac,
+    arch: Arch,
     seal: impl Fn(&mut String, Role, &BootFile),
-) -> String {
+) -> Result<String, TooLong> {
     let mac = escaped(mac);
     let link = |out: &mut String, role: Role, file: &BootFile| {
         out.extend(["http://", host, "/_/file?name="]);
         seal(out, role, file);
-        if role != Role::Other {
-            out.extend(["&type=", role.name(), "&mac=", &mac, "\n"]);
+        match role {
+            Role::Other => add_extension(out, file),
+            _ => out.extend(["&type=", role.name(), "&mac=", &mac, "\n"]),
         }
     };
     let mut out = String::with_capacity(1024);
-    out.push_str("#!ipxe\n");
+    // iPXE joins every image that it holds to the initrd, even a script that it ran before ours.
+    out.push_str("#!ipxe\nimgfree\n");
     for line in linux.message.lines() {
         echo(&mut out, line);
     }
@@ -37,7 +46,11 @@ pub fn write(
         link(&mut out, Role::Initrd, initrd);
     }
     out.extend(["imgfetch --name ready http://", host, "/_/booting?mac=", &mac, " ||\n"]);
-    out.push_str("imgfree ready ||\nboot kernel");
+    out.push_str("imgfree ready ||\nboot ");
+    let name_start = out.len();
+    out.push_str("kernel");
+    // UEFI passes a program its own name as the first word.
+    let cmdline_start = if arch == Arch::Ia32 { out.len() } else { name_start };
     // Under iPXE from before 2023, an EFI kernel finds only the initrds that its cmdline names.
     for number in 0..linux.initrds.len() {
         let _ = write!(out, " initrd=initrd{number}");
@@ -46,8 +59,28 @@ pub fn write(
         out.push(' ');
         linux.cmdline.write(&mut out, |out, file| link(out, Role::Other, file));
     }
+    check_length(&out[cmdline_start..])?;
     out.push('\n');
-    out
+    Ok(out)
+}
+
+impl Linux {
+    /// Refuses a cmdline that the kernel would cut short, whichever machine asks for it.
+    pub fn check_cmdline_length(&self) -> Result<(), TooLong> {
+        let seal = |out: &mut String, _, file: &BootFile| {
+            out.push_str(&"x".repeat(sealed_length(file)));
+        };
+        write(self, SHORTEST_HOST, Mac([0; 6]), Arch::Ia32, seal).map(drop)
+    }
+}
+
+/// Debian's live-boot and Ubuntu's casper tell a file's type by how its URL ends, and save it under
+/// whatever follows the last `/`. A fragment gives them both. It changes nothing for the server,
+/// and needs no `&`, which would break an init script that passes the cmdline to `eval`.
+fn add_extension(url: &mut String, file: &BootFile) {
+    if let Some(extension) = file.source.extension() {
+        url.extend(["#/file.", extension]);
+    }
 }
 
 fn escaped(mac: Mac) -> String {
@@ -88,12 +121,14 @@ mod tests {
             message: message.to_owned(),
         };
         let mac = Mac([0x52, 0x54, 0, 0xab, 0, 1]);
-        write(&linux, "h:81", mac, |out, _, file| out.push_str(&file.source.to_string()))
+        let seal = |out: &mut String, _, file: &BootFile| out.push_str(&file.source.to_string());
+        write(&linux, "h:81", mac, Arch::X64, seal).unwrap()
     }
 
     #[test]
-    fn the_lines_are_pixiecores() {
+    fn the_lines_are_pixiecores_after_an_imgfree() {
         let expected = "#!ipxe\n\
+            imgfree\n\
             kernel --name kernel http://h:81/_/file?name=K&type=kernel&mac=MAC\n\
             initrd --name initrd0 http://h:81/_/file?name=A&type=initrd&mac=MAC\n\
             initrd --name initrd1 http://h:81/_/file?name=B&type=initrd&mac=MAC\n\
@@ -104,10 +139,28 @@ mod tests {
     }
 
     #[test]
+    fn the_limit_counts_every_word_that_the_kernel_gets() {
+        let fits = |length, initrds, arch| {
+            let linux = Linux {
+                kernel: file("K"),
+                initrds: vec![file("A"); initrds],
+                cmdline: Cmdline::literal(&"a".repeat(length)).unwrap(),
+                message: String::new(),
+            };
+            write(&linux, "h", Mac([2; 6]), arch, |_, _, _| {}).is_ok()
+        };
+        for (longest, initrds, arch) in
+            [(2047, 0, Arch::Ia32), (2032, 1, Arch::Ia32), (2025, 1, Arch::X64)]
+        {
+            assert!(fits(longest, initrds, arch) && !fits(longest + 1, initrds, arch), "{longest}");
+        }
+    }
+
+    #[test]
     fn a_message_stays_text() {
         let script = script("Rack #4 ; shell\r\n--- ${password} C:\\");
         let expected =
-            "#!ipxe\necho Rack ${}#4 ${}; shell\necho -- --- $ {password} C:\\${}\nkernel";
+            "#!ipxe\nimgfree\necho Rack ${}#4 ${}; shell\necho -- --- $ {password} C:\\${}\nkernel";
         assert!(script.starts_with(expected), "{script}");
     }
 }

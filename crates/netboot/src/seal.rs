@@ -15,6 +15,9 @@ use crate::{BootFile, Role, Source};
 /// Keeps these names apart from anything else made with the key, and from other layouts.
 const CONTEXT: &[u8] = b"firstlight file 1";
 
+/// The expiry, the MAC, the role and the flags.
+const HEADER_LENGTH: usize = 8 + 6 + 1 + 1;
+
 const IS_URL: u8 = 1;
 const HAS_SHA256: u8 = 2;
 
@@ -45,10 +48,7 @@ impl Sealer {
     }
 
     pub(crate) fn seal(&self, out: &mut String, grant: Grant, file: &BootFile, now: SystemTime) {
-        let (kind, location) = match &file.source {
-            Source::Path(path) => (0, path.as_os_str().as_bytes()),
-            Source::Url(url) => (IS_URL, url.as_str().as_bytes()),
-        };
+        let (kind, location) = kind_and_location(&file.source);
         let flags = kind | file.sha256.map_or(0, |_| HAS_SHA256);
         let mut data = Vec::with_capacity(location.len() + 80);
         data.extend(seconds(now).saturating_add(self.lifetime.as_secs()).to_be_bytes());
@@ -67,6 +67,21 @@ impl Sealer {
         let data = self.key.open_in_place(nonce(), Aad::from(CONTEXT), &mut data).ok();
         let (expiry, grant, file) = data.and_then(|data| read(data)).ok_or(SealError::Forged)?;
         if seconds(now) > expiry { Err(SealError::Expired(grant)) } else { Ok((grant, file)) }
+    }
+}
+
+/// The length of the name that [`Sealer::seal`] gives `file`.
+pub fn sealed_length(file: &BootFile) -> usize {
+    let (_, location) = kind_and_location(&file.source);
+    let digest = file.sha256.map_or(0, |digest| digest.len());
+    let bytes = HEADER_LENGTH + digest + location.len() + AES_256_GCM_SIV.tag_len();
+    base64::encoded_len(bytes, false).unwrap_or(usize::MAX)
+}
+
+fn kind_and_location(source: &Source) -> (u8, &[u8]) {
+    match source {
+        Source::Path(path) => (0, path.as_os_str().as_bytes()),
+        Source::Url(url) => (IS_URL, url.as_str().as_bytes()),
     }
 }
 
@@ -133,6 +148,7 @@ mod tests {
         ) {
             let file = BootFile { source: Source::parse(&text).unwrap(), sha256 };
             let (sealer, mut name) = (Sealer::new(&[7; 32], HOUR), sealed(&file));
+            prop_assert_eq!(name.len(), sealed_length(&file));
             prop_assert_eq!(sealer.open(&name, NOW), Ok((GRANT, file)));
             let place = place.index(name.len());
             prop_assert_eq!(sealer.open(&name[..place], NOW), Err(SealError::Forged));

@@ -106,6 +106,7 @@ fn booter(mode: Mode) -> anyhow::Result<(Arc<dyn Booter>, LocalFiles)> {
     match mode {
         Mode::Boot { kernel, initrd, cmdline, bootmsg } => {
             let booter = StaticBooter::new(&kernel, &initrd, &cmdline, &bootmsg)?;
+            booter.check_cmdline_length().context("cannot use --cmdline")?;
             let files = LocalFiles::new(&[], &booter.paths())?;
             Ok((Arc::new(booter), files))
         }

@@ -110,6 +110,7 @@ impl Api {
         let plan = api_reply::parse(&reply.map_err(refuse)?, &self.base)
             .map_err(|error| refuse(error.to_string()))?;
         if let Plan::Linux(linux) = &plan {
+            linux.check_cmdline_length().map_err(|error| refuse(format!("`cmdline`: {error}")))?;
             for file in linux.files() {
                 if let Source::Path(path) = &file.source {
                     self.local_files.check(path).map_err(|error| refuse(error.to_string()))?;

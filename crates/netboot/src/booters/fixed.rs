@@ -2,6 +2,8 @@
 
 use std::{future, path::Path, sync::Arc};
 
+use firstlight_model::cmdline::TooLong;
+
 use crate::{
     BootFile, Booter, Cmdline, CmdlineError, Linux, Plan, Query, Source, SourceError, Verdict,
 };
@@ -32,6 +34,14 @@ impl StaticBooter {
             cmdline: Cmdline::expand(cmdline, "ID", |name| file(name).map_err(|e| e.to_string()))?,
             message: message.to_owned(),
         }))))
+    }
+
+    /// Refuses a cmdline that the kernel would cut short.
+    pub fn check_cmdline_length(&self) -> Result<(), TooLong> {
+        match &*self.0 {
+            Plan::Linux(linux) => linux.check_cmdline_length(),
+            Plan::Script(_) => Ok(()),
+        }
     }
 
     /// The local files that it serves.

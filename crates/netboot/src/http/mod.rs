@@ -91,17 +91,27 @@ impl Netboot {
             .ok_or_else(|| bad_request("`arch` must be 0, 1, 2, i386, x86_64 or arm64"))?;
         let query = Query { mac, arch: Some(arch), stage: Stage::Script, caller: Some(caller) };
         let plan = self.booter.plan(query, host).await;
-        self.report(query, plan.as_ref().map(|_| Step::SentScript));
-        let script = match &*plan.map_err(|_| REFUSED)? {
-            Plan::Script(script) => script.clone(),
-            Plan::Linux(linux) => {
-                let now = SystemTime::now();
-                script::write(linux, host, mac, |out, role, file| {
-                    self.sealer.seal(out, Grant { mac, role }, file, now);
-                })
-            }
+        let script = plan.and_then(|plan| self.write_script(&plan, host, mac, arch));
+        self.report(query, script.as_ref().map(|_| Step::SentScript));
+        Ok(reply(StatusCode::OK, TEXT, whole(script.map_err(|_| REFUSED)?)))
+    }
+
+    fn write_script(
+        &self,
+        plan: &Plan,
+        host: &str,
+        mac: Mac,
+        arch: Arch,
+    ) -> Result<String, Refusal> {
+        let linux = match plan {
+            Plan::Script(script) => return Ok(script.clone()),
+            Plan::Linux(linux) => linux,
         };
-        Ok(reply(StatusCode::OK, TEXT, whole(script)))
+        let now = SystemTime::now();
+        let script = script::write(linux, host, mac, arch, |out, role, file| {
+            self.sealer.seal(out, Grant { mac, role }, file, now);
+        });
+        script.map_err(|error| Refusal::new(format!("cmdline: {error}")))
     }
 
     async fn http_boot(&self, request: &Parts, path: &str, caller: IpAddr) -> Answer {

@@ -51,7 +51,7 @@ async fn the_example_server_boots_a_machine_until_it_is_done() {
 
     let script = server.script(MAC).await.text().await.unwrap();
     assert!(
-        script.starts_with("#!ipxe\necho Hello there\nkernel --name kernel http://"),
+        script.starts_with("#!ipxe\nimgfree\necho Hello there\nkernel --name kernel http://"),
         "{script}"
     );
     let urls = file_urls(&script);
@@ -87,12 +87,25 @@ async fn each_bad_answer_is_a_refusal_with_its_reason() {
         ("201 Created", r#"{"kernel": "k"}"#.to_owned(), "answered 201 Created"),
         ("200 OK", "<html>".to_owned(), "not a JSON object"),
         ("200 OK", r#"{"kernel": "file:///etc/passwd"}"#.to_owned(), "not under a --file-root"),
+        ("200 OK", json!({"kernel": "k", "cmdline": "a".repeat(2048)}).to_string(), "only 2047"),
         ("200 OK", " ".repeat(2 << 20), "over the limit of 1 MiB"),
     ] {
         let api = Upstream::start(move |_, _, stream| send(stream, head, &body));
         let refusal = booter(&api.url, LONG).admit(query(MAC, Stage::Dhcp)).await.unwrap_err();
         assert!(refusal.to_string().contains(reason), "{refusal}");
     }
+}
+
+#[tokio::test]
+async fn a_url_on_the_cmdline_ends_in_its_files_extension_and_works_without_it() {
+    let api = Upstream::start(|_, head, stream| match head.contains("/v1/boot/") {
+        true => send(stream, "200 OK", r#"{"kernel": "k", "cmdline": {"url": {"url": "a.iso"}}}"#),
+        false => send(stream, "200 OK", "image"),
+    });
+    let server = Server::start(booter(&api.url, LONG), LocalFiles::new(&[], &[]).unwrap()).await;
+    let urls = file_urls(&server.script(MAC).await.text().await.unwrap());
+    let bare = urls[1].strip_suffix("#/file.iso").unwrap();
+    assert_eq!([server.text(&urls[1]).await, server.text(bare).await], ["image"; 2]);
 }
 
 #[tokio::test]

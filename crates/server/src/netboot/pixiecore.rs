@@ -33,7 +33,10 @@ async fn boot(State(app): State<Arc<App>>, Path(mac): Path<String>, headers: Hea
     let linux = async {
         let choice = inventory.choose(mac).await?;
         inventory.rehearse(&choice, None).await?;
-        inventory.linux(&choice, None, base_url.clone()).await
+        let linux = inventory.linux(&choice, None, base_url.clone()).await?;
+        let too_long = |error| firstlight_netboot::Refusal::new(format!("cmdline: {error}"));
+        linux.check_cmdline_length().map_err(too_long)?;
+        Ok(linux)
     };
     let linux = linux.await;
     netboot.report(query, linux.as_ref().map(|_| Step::SentScript));
