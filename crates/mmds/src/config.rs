@@ -4,7 +4,7 @@ use std::{fmt, net::Ipv4Addr, num::NonZeroU8, ops::RangeInclusive, str::FromStr}
 
 use firstlight_model::Mac;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
 use crate::Fault;
 
@@ -153,6 +153,35 @@ impl VmConfig {
 
     pub(crate) fn has_access(&self, interface: &Interface) -> bool {
         self.mmds.as_ref().is_some_and(|mmds| mmds.network_interfaces.contains(&interface.iface_id))
+    }
+
+    /// The reply to `GET /vm/config`. As in Firecracker every field is there, null if it is unset.
+    pub(crate) fn in_effect(&self) -> Value {
+        let interfaces = self.interfaces.iter().map(|interface| {
+            json!({
+                "iface_id": interface.iface_id,
+                "host_dev_name": interface.host_dev_name,
+                "guest_mac": interface.guest_mac,
+                "mtu": interface.mtu,
+                "rx_rate_limiter": interface.rx_rate_limiter,
+                "tx_rate_limiter": interface.tx_rate_limiter,
+            })
+        });
+        json!({
+            "network-interfaces": Value::from_iter(interfaces),
+            "mmds-config": self.mmds_in_effect(),
+        })
+    }
+
+    /// Firecracker reads this back from its devices: with the default address filled in, and each
+    /// interface once, in the devices' order.
+    pub(crate) fn mmds_in_effect(&self) -> Option<MmdsConfig> {
+        let served = self.interfaces.iter().filter(|interface| self.has_access(interface));
+        Some(MmdsConfig {
+            network_interfaces: served.map(|interface| interface.iface_id.clone()).collect(),
+            ipv4_address: Some(self.address()),
+            ..self.mmds.clone()?
+        })
     }
 
     pub(crate) fn address(&self) -> Ipv4Addr {

@@ -92,12 +92,20 @@ impl Vm {
 
     /// Each counter's name, meaning and value.
     pub fn counters(&self) -> Vec<(&'static str, &'static str, u64)> {
-        let tokens = [
-            ("rx_invalid_token", "GETs with a bad or expired token", self.rx_invalid_token.get()),
-            ("rx_no_token", "GETs without a token", self.rx_no_token.get()),
-        ];
+        let tokens = token_counters(self.rx_invalid_token.get(), self.rx_no_token.get());
         self.network_counters.read().into_iter().chain(tokens).collect()
     }
+
+    pub fn counter_names() -> impl Iterator<Item = &'static str> {
+        Counters::default().read().into_iter().chain(token_counters(0, 0)).map(|(name, ..)| name)
+    }
+}
+
+fn token_counters(invalid: u64, missing: u64) -> [(&'static str, &'static str, u64); 2] {
+    [
+        ("rx_invalid_token", "GETs with a bad or expired token", invalid),
+        ("rx_no_token", "GETs without a token", missing),
+    ]
 }
 
 impl Service for Vm {

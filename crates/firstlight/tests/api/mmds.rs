@@ -121,6 +121,25 @@ fn faults_are_firecrackers_and_are_counted() {
 }
 
 #[test]
+fn json_metrics_start_at_zero_and_count_each_call_that_asks_for_v1() {
+    let mmds = Mmds::start(&[]);
+    let metrics = || mmds.api.with("accept", "application/json").get("/metrics").json();
+    assert_eq!(metrics()["mmds"].as_object().unwrap().len(), 13);
+    assert_eq!(metrics()["mmds"]["rx_no_token"], 0);
+    assert_eq!(metrics()["deprecated_api"], json!({"deprecated_http_api_calls": 0}));
+
+    for config in [
+        json!({"network_interfaces": ["eth0"]}),
+        json!({"network_interfaces": ["eth0"], "version": "V1"}),
+        json!({"network_interfaces": ["eth0"], "version": "V2"}),
+        json!({"version": "V1"}),
+    ] {
+        mmds.api.send("PUT", "/mmds/config", config).is(400);
+    }
+    assert_eq!(metrics()["deprecated_api"], json!({"deprecated_http_api_calls": 2}));
+}
+
+#[test]
 fn a_document_over_the_limit_is_refused_and_the_old_one_kept() {
     let mmds = Mmds::start(&["--mmds-size-limit", "100"]);
     mmds.api.send("PUT", "/mmds", format!("{:#}", document_of(100))).is(204);

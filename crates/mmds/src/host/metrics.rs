@@ -12,6 +12,8 @@ pub struct CallCounters {
     pub get: Counter,
     pub put: Writes,
     pub patch: Writes,
+    /// Configurations that ask for V1, accepted or not.
+    pub deprecated: Counter,
 }
 
 #[derive(Default)]
@@ -29,13 +31,19 @@ impl Writes {
 
 impl CallCounters {
     /// Each counter's group, name, meaning and value.
-    fn read(&self) -> [(&'static str, &'static str, &'static str, u64); 5] {
+    fn read(&self) -> [(&'static str, &'static str, &'static str, u64); 6] {
         [
             ("get_api_requests", "mmds_count", "GETs by the host", self.get.get()),
             ("put_api_requests", "mmds_count", "PUTs by the host", self.put.count.get()),
             ("put_api_requests", "mmds_fails", "PUTs refused", self.put.fails.get()),
             ("patch_api_requests", "mmds_count", "PATCHes by the host", self.patch.count.get()),
             ("patch_api_requests", "mmds_fails", "PATCHes refused", self.patch.fails.get()),
+            (
+                "deprecated_api",
+                "deprecated_http_api_calls",
+                "PUTs of a V1 configuration",
+                self.deprecated.get(),
+            ),
         ]
     }
 }
@@ -46,6 +54,8 @@ type Groups = BTreeMap<&'static str, BTreeMap<&'static str, u64>>;
 pub fn as_json(vms: &[(VmId, Arc<Vm>)], calls: Option<&CallCounters>) -> Groups {
     let mut groups = Groups::new();
     let mmds = groups.entry("mmds").or_default();
+    // Firecracker reports every counter from the start, so they are there with no VM too.
+    mmds.extend(Vm::counter_names().map(|name| (name, 0)));
     for (name, _, value) in vms.iter().flat_map(|(_, vm)| vm.counters()) {
         *mmds.entry(name).or_default() += value;
     }

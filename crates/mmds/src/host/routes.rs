@@ -102,7 +102,7 @@ impl Api {
                 let outcome = call.json().and_then(|patch| fleet.patch_data(id, &patch));
                 calls.patch.record(outcome).map(|()| done())
             }
-            ("GET", ["mmds", "config"]) => serialized(&self.vm(id)?.config().mmds),
+            ("GET", ["mmds", "config"]) => serialized(&self.vm(id)?.config().mmds_in_effect()),
             ("PUT", ["mmds", "config"]) => calls.put.record(self.put_mmds_config(call, id).await),
             ("GET", ["network-interfaces", name]) => {
                 serialized(interface(&self.vm(id)?.config(), name)?)
@@ -117,7 +117,7 @@ impl Api {
                 })
                 .await
             }
-            ("GET", ["vm", "config"]) => serialized(&self.vm(id)?.config()),
+            ("GET", ["vm", "config"]) => serialized(&self.vm(id)?.config().in_effect()),
             ("PUT", ["vm", "config"]) => fleet.put_config(id, call.json()?).await.map(|()| done()),
             ("GET", ["metrics"]) => self.metrics(call, &[(id.clone(), self.vm(id)?)], None),
             _ => Err(Fault::NoRoute(Method::clone(method), call.head.uri.path().to_owned())),
@@ -127,6 +127,9 @@ impl Api {
     async fn put_mmds_config(&self, call: &Call, id: &VmId) -> Result<Reply, Fault> {
         let mmds: MmdsConfig = call.json()?;
         let (version, is_empty) = (mmds.version, mmds.network_interfaces.is_empty());
+        if version == Version::V1 {
+            self.calls.deprecated.add(1);
+        }
         let change = |config: &mut VmConfig| {
             config.mmds = Some(mmds);
             // Firecracker reports a bad address first.

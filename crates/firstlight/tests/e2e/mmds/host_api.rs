@@ -143,6 +143,31 @@ fn only_listed_interfaces_have_access() {
 }
 
 #[test]
+fn the_configuration_reads_back_as_firecrackers_does() {
+    sealed(|| {
+        let mmds = Mmds::start(&[]);
+        let mut interfaces = Vec::new();
+        for (id, device) in [("eth0", "tap0"), ("eth1", "tap1")] {
+            let path = format!("/network-interfaces/{id}");
+            mmds.put(&path, json!({"iface_id": id, "host_dev_name": device}));
+            interfaces.push(json!({"iface_id": id, "host_dev_name": device, "guest_mac": null,
+                "mtu": null, "rx_rate_limiter": null, "tx_rate_limiter": null}));
+        }
+        let whole = |config| json!({"network-interfaces": interfaces, "mmds-config": config});
+        assert_eq!(mmds.api.get("/vm/config").json(), whole(json!(null)));
+
+        mmds.put("/mmds/config", json!({"network_interfaces": ["eth1", "eth0", "eth1"]}));
+        let config = json!({"version": "V1", "network_interfaces": ["eth0", "eth1"],
+            "ipv4_address": "169.254.169.254", "imds_compat": false});
+        assert_eq!(mmds.api.get("/mmds/config").json(), config);
+        assert_eq!(mmds.api.get("/vm/config").json(), whole(config.clone()));
+
+        mmds.put("/vm/config", whole(config.clone()));
+        assert_eq!(mmds.api.get("/vm/config").json(), whole(config));
+    });
+}
+
+#[test]
 fn a_clone_gets_the_configuration_but_neither_data_nor_key() {
     sealed(|| {
         let (mmds, [original, clone]) = (Mmds::start(&[]), ["tap0", "tap1"].map(Netns::new));
