@@ -17,13 +17,13 @@ use firstlight_simplestreams::{
     stream_arch,
 };
 use quick_cache::sync::Cache;
-use tokio::{sync::watch, time::timeout};
+use tokio::{fs, sync::watch, time};
 
 use super::CatalogConfig;
 
 const MAX_QUERIES: usize = 1024;
 /// How long a machine waits for a newer answer when there is an older one.
-const REFRESH_PATIENCE: Duration = Duration::from_secs(2);
+const REFRESH_TIMEOUT: Duration = Duration::from_secs(2);
 /// Firmware asks every few seconds, and each time must not be a trip to the Internet.
 const FAILURE_LIFE: Duration = Duration::from_secs(5);
 
@@ -60,12 +60,12 @@ impl Images {
         Self { config: config.into(), queries: Cache::new(MAX_QUERIES) }
     }
 
-    /// `None` if the first search for it takes longer than `patience`. That search goes on.
+    /// `None` if the first search for it takes longer than `timeout`. That search goes on.
     pub async fn resolve(
         &self,
         query: &ImageQuery,
         machine: Option<Arch>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Option<Outcome> {
         // A BIOS says "32 bits" on any PC, and Pixiecore's API does not say.
         let machine = if machine == Some(Arch::Arm64) { "arm64" } else { "amd64" };
@@ -75,7 +75,7 @@ impl Images {
         });
 
         let index_directory = self.config.directory.join("images/streams/v1");
-        let changed = index_directory.metadata().and_then(|about| about.modified()).ok();
+        let changed = fs::metadata(index_directory).await.and_then(|about| about.modified()).ok();
         let is_current = |answer: &Answer| {
             answer.catalog_changed == changed && Instant::now() < answer.good_until
         };
@@ -89,9 +89,9 @@ impl Images {
         }
 
         let latest = || state.borrow().answer.as_ref().map(|answer| answer.outcome.clone());
-        let patience =
-            if matches!(latest(), Some(Ok(_))) { patience.min(REFRESH_PATIENCE) } else { patience };
-        _ = timeout(patience, state.subscribe().wait_for(|state| !state.is_searching)).await;
+        let timeout =
+            if matches!(latest(), Some(Ok(_))) { timeout.min(REFRESH_TIMEOUT) } else { timeout };
+        _ = time::timeout(timeout, state.subscribe().wait_for(|state| !state.is_searching)).await;
         latest()
     }
 }
