@@ -12,6 +12,7 @@ use firstlight_simplestreams::{
     CANONICAL_FINGERPRINTS, Fetcher, KEY_SERVER, Keyring, Keystone, Location, PinnedKeys,
     SYSTEM_KEYRING, SearchPath, Signer, Source, TreePath,
     catalog::{Half, Keys, Sources},
+    juju::RELEASED,
 };
 use jiff::Timestamp;
 use url::Url;
@@ -220,6 +221,28 @@ impl SignFlags {
 pub fn read_signer(path: &Path, passphrase: Option<&str>) -> Result<Signer> {
     let read = || anyhow::Ok(Signer::parse(&fs::read(path)?, passphrase, Timestamp::now())?);
     read().with_context(|| format!("private key {}", path.display()))
+}
+
+/// Juju reads an empty value as none, so scripts pass `--stream "$STREAM"` whether it is set or not.
+pub fn stream(text: &str) -> Result<String> {
+    Ok(if text.is_empty() { RELEASED } else { text }.to_owned())
+}
+
+/// The value of a flag that may be given empty, like [`stream`].
+#[derive(Clone)]
+pub struct OrEmpty<T>(Option<T>);
+
+impl<T> OrEmpty<T> {
+    pub fn parse<E>(text: &str, parse: fn(&str) -> Result<T, E>) -> Result<Self, E> {
+        if text.is_empty() {
+            return Ok(Self(None));
+        }
+        Ok(Self(Some(parse(text)?)))
+    }
+
+    pub fn value(flag: Option<Self>) -> Option<T> {
+        flag?.0
+    }
 }
 
 pub fn arch(text: &str) -> Result<String> {

@@ -8,7 +8,7 @@ use firstlight_simplestreams::{
     Cloud,
     catalog::{Half, Sources, public},
     juju::{
-        RELEASED, Release,
+        RELEASED, Release, ReleaseError,
         agents::{self, AgentLookup, Generator, Tarballs, Versions},
         images::Image,
     },
@@ -16,24 +16,28 @@ use firstlight_simplestreams::{
 use jiff::Timestamp;
 
 use super::{
-    flags::{self, CloudFlags, PublicFlags, ReadFlags, SignFlags},
+    flags::{self, CloudFlags, OrEmpty, PublicFlags, ReadFlags, SignFlags},
     output::{print, print_lines, warn_if_unsigned},
 };
 
 #[derive(Args)]
 pub struct ReleaseFlags {
     /// Such as ubuntu@22.04 [default: ubuntu@24.04]
-    #[arg(long, group = "release")]
-    base: Option<Release>,
+    #[arg(long, group = "release", value_parser = release)]
+    base: Option<OrEmpty<Release>>,
     /// The older way to say it, such as jammy
-    #[arg(short, long, group = "release")]
-    series: Option<Release>,
+    #[arg(short, long, group = "release", value_parser = release)]
+    series: Option<OrEmpty<Release>>,
 }
 
 impl ReleaseFlags {
     pub fn release(self) -> Release {
-        self.base.or(self.series).unwrap_or_default()
+        OrEmpty::value(self.base.or(self.series)).unwrap_or_default()
     }
+}
+
+fn release(text: &str) -> Result<OrEmpty<Release>, ReleaseError> {
+    OrEmpty::parse(text, str::parse)
 }
 
 #[derive(Args)]
@@ -52,7 +56,7 @@ pub struct GenerateImage {
     #[arg(short, long, default_value = "amd64", value_parser = flags::arch)]
     arch: String,
     /// Such as released or daily
-    #[arg(long, default_value = RELEASED)]
+    #[arg(long, default_value = RELEASED, value_parser = flags::stream)]
     stream: String,
     /// The virtualisation type, such as kvm or hvm
     #[arg(long, value_name = "TYPE")]
@@ -100,7 +104,7 @@ pub struct GenerateAgents {
     #[arg(short, long, value_name = "DIR")]
     dir: Option<PathBuf>,
     /// Such as released, proposed, testing or devel
-    #[arg(long, default_value = RELEASED)]
+    #[arg(long, default_value = RELEASED, value_parser = flags::stream)]
     stream: String,
     /// Forget what the stream listed before
     #[arg(long)]

@@ -158,7 +158,9 @@ impl Progress for Bars {
     fn advance(&self, download: &Download, bytes_held: u64) {
         let mut running = self.running.lock().unwrap_or_else(PoisonError::into_inner);
         let own = running.entry(download.path.clone()).or_insert_with(|| {
-            let own = bar(size(download), "{wide_msg}").with_message(download.path.to_string());
+            // The source chose this name, and the bars write straight to the terminal.
+            let name = download.path.as_str().escape_debug().to_string();
+            let own = bar(size(download), "{wide_msg}").with_message(name);
             self.screen.insert_before(&self.total, own)
         });
         // A download that starts over goes backwards.

@@ -16,7 +16,7 @@ use firstlight_simplestreams::{
 use serde::Serialize;
 
 use super::{
-    flags::{self, CloudFlags, SearchFlags},
+    flags::{self, CloudFlags, OrEmpty, SearchFlags},
     generate::ReleaseFlags,
     output::print,
 };
@@ -33,7 +33,7 @@ struct Common {
     #[arg(short, long, value_parser = flags::arch)]
     arch: Option<String>,
     /// Such as released, daily or proposed
-    #[arg(long, default_value = RELEASED)]
+    #[arg(long, default_value = RELEASED, value_parser = flags::stream)]
     stream: String,
     /// The form of the report
     #[arg(long, value_enum, default_value_t)]
@@ -82,6 +82,10 @@ struct AgentMatches {
 }
 
 impl Common {
+    fn arch(&self) -> Option<String> {
+        self.arch.clone().filter(|arch| !arch.is_empty())
+    }
+
     fn cloud(&self, region: String) -> Cloud {
         Cloud { region, endpoint: self.cloud.endpoint_for(self.provider.as_deref()) }
     }
@@ -143,7 +147,7 @@ impl ValidateImages {
         let lookup = ImageLookup {
             stream: common.stream.clone(),
             release: self.release.release(),
-            arch: common.arch.clone(),
+            arch: common.arch(),
             cloud: common.cloud(region),
         };
         let found = path.find(&lookup).await?;
@@ -161,11 +165,11 @@ pub struct ValidateAgents {
     #[arg(short = 't', long, short_alias = 's', alias = "series", value_name = "TYPE")]
     os_type: Option<String>,
     /// Only this version; `current` is the newest that the source has
-    #[arg(short, long, value_name = "VERSION", value_parser = exact_version)]
-    juju_version: Option<Versions>,
+    #[arg(short, long, value_name = "VERSION", value_parser = |text: &str| OrEmpty::parse(text, exact_version))]
+    juju_version: Option<OrEmpty<Versions>>,
     /// Only the versions that start so, such as 3 or 3.6
-    #[arg(short, long, value_name = "MAJOR[.MINOR]", value_parser = version_series)]
-    majorminor_version: Option<Versions>,
+    #[arg(short, long, value_name = "MAJOR[.MINOR]", value_parser = |text: &str| OrEmpty::parse(text, version_series))]
+    majorminor_version: Option<OrEmpty<Versions>>,
     #[command(flatten)]
     common: Common,
     #[command(flatten)]
@@ -211,8 +215,10 @@ impl ValidateAgents {
             stream: common.stream.clone(),
             // Juju's `--os-type=` asks for every type.
             release: self.os_type.filter(|os| !os.is_empty()).map(|os| os.to_ascii_lowercase()),
-            arch: common.arch.clone(),
-            versions: self.juju_version.or(self.majorminor_version).unwrap_or_default(),
+            arch: common.arch(),
+            versions: OrEmpty::value(self.juju_version)
+                .or(OrEmpty::value(self.majorminor_version))
+                .unwrap_or_default(),
             cloud: region.map(|region| common.cloud(region)),
         };
         let found = path.find(&lookup).await?;

@@ -9,10 +9,14 @@ use std::{
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::{RELEASED, Release, todays_version};
+use super::{
+    RELEASED, Release,
+    coverage::{Coverage, choose_content_id},
+    todays_version,
+};
 use crate::{
-    Cloud, Document, Entry, Error, Item, Node, Outcome, Result, Signer, Tree, TreePath,
-    format::path::check_name,
+    Cloud, Document, Entry, Error, Format, Item, Node, Outcome, Result, Signer, Tree, TreePath,
+    format::{self, path::check_name},
     search::Lookup,
     write::{disk::Disk, edit::Edit},
 };
@@ -42,7 +46,8 @@ pub struct Image {
 
 impl Image {
     /// Adds the image to the tree at `root`, in place of one with the same product, region,
-    /// virtualisation type and storage.
+    /// virtualisation type and storage. It goes into `com.ubuntu.cloud:custom`, unless Juju would
+    /// then have to choose between that and another entry of the index.
     pub fn generate(
         &self,
         root: &Path,
@@ -56,30 +61,66 @@ impl Image {
             return Err(Error::Refused("an image needs an id, a region and an endpoint".into()));
         }
         let mut edit = Edit::new(Disk::lock(root)?);
-        let mut content = edit.content(CONTENT_ID, DATATYPE, TreePath::metadata(FILE_NAME))?;
+        let index = edit.index(&TreePath::index2())?;
+        let content_id = self.content_id(&index)?;
+        let mut content = edit.content(&content_id, DATATYPE, TreePath::metadata(FILE_NAME))?;
         self.add_to(&mut content.products, now);
 
-        let index = edit.index(&TreePath::index2())?;
-        let listed = index
-            .entries()
-            .find(|entry| entry.content_id == CONTENT_ID)
-            .map(|entry| entry.clouds());
+        // An entry that only `index2` has stays hidden from those who read `index`.
+        let is_custom = content_id == CONTENT_ID;
+        let is_in_first_index =
+            edit.index(&TreePath::index())?.root.children.contains_key(&*content_id);
+        let index_path =
+            if is_custom || is_in_first_index { TreePath::index() } else { TreePath::index2() };
+        let entry = index.entries().find(|entry| entry.content_id == content_id);
+        let listed = entry.map(|entry| entry.clouds());
         // An entry that names no cloud serves them all, and must go on doing so.
         if listed.as_ref().is_none_or(|clouds| !clouds.is_empty()) {
-            let clouds = json!(self.clouds(listed.unwrap_or_default(), &content.products));
+            let mut clouds = listed.unwrap_or_default();
+            if is_custom {
+                self.drop_unused_endpoints(&mut clouds, &content.products);
+            }
+            if !clouds.contains(&self.cloud) {
+                clouds.push(self.cloud.clone());
+            }
             let change = |entry: &mut Node| {
-                entry.set("cloudname", "custom");
-                entry.set("clouds", clouds.clone());
+                if is_custom {
+                    entry.set("cloudname", "custom");
+                }
+                entry.set("clouds", json!(clouds));
             };
-            edit.list(&TreePath::index(), CONTENT_ID, &change, None)?;
+            edit.list(&index_path, &content_id, &change, None)?;
         }
-        edit.put_content(&mut content, &TreePath::index(), now)?;
-        edit.commit(signer, now)
+        edit.put_content(&mut content, &index_path, now)?;
+        let outcome = edit.commit(signer, now)?;
+        if !is_custom {
+            tracing::warn!(
+                "the image is listed in {content_id}, since Juju would pick at random between \
+                 that and {CONTENT_ID}; whatever rewrites {} will drop it",
+                content.path
+            );
+        }
+        Ok(outcome)
+    }
+
+    fn content_id(&self, index: &Document) -> Result<String> {
+        let entries = index.entries().filter(|entry| entry.has_datatype(DATATYPE));
+        let entries: Vec<_> = entries.map(Coverage::of).collect();
+        let release = product_prefix(&self.stream, &self.release);
+        choose_content_id(&entries, CONTENT_ID, &release, &self.cloud)
     }
 
     fn add_to(&self, products: &mut Document, now: Timestamp) {
         let id = product_prefix(&self.stream, &self.release) + &self.arch;
-        let place = [self.cloud.region.as_str(), &self.virt, &self.root_store];
+        let product = products.root.child(&id);
+        product.set("version", self.release.to_string());
+        product.set("arch", &*self.arch);
+        todays_version(product, now);
+
+        let today = format::day(now);
+        let virt = stated_or_inherited(&self.virt, "virt", products, &id, &today);
+        let root_store = stated_or_inherited(&self.root_store, "root_store", products, &id, &today);
+        let place = [self.cloud.region.as_str(), &virt, &root_store];
         let is_replaced = |item: &Item| item.product_name() == id && place_of(item) == place;
         let replaced: Vec<_> =
             products.items().filter(is_replaced).map(|i| i.names().map(String::from)).collect();
@@ -88,9 +129,7 @@ impl Image {
         for [_, version, item] in replaced {
             product.child(&version).children.shift_remove(item.as_str());
         }
-        product.set("version", self.release.to_string());
-        product.set("arch", &*self.arch);
-        let version = todays_version(product, now);
+        let version = product.child(&today);
         // Juju names an item by its id alone, and so loses an image that two regions share.
         let mut names =
             [self.id.clone()].into_iter().chain((2..).map(|n| format!("{}-{n}", self.id)));
@@ -106,7 +145,7 @@ impl Image {
     }
 
     /// Drops an earlier endpoint of this region once no image has it any more.
-    fn clouds(&self, mut clouds: Vec<Cloud>, products: &Document) -> Vec<Cloud> {
+    fn drop_unused_endpoints(&self, clouds: &mut Vec<Cloud>, products: &Document) {
         let in_region = products.items().filter(|item| item.text("region") == self.cloud.region);
         let endpoints: BTreeSet<_> = in_region.map(|item| item.text("endpoint")).collect();
         clouds.retain(|cloud| {
@@ -114,11 +153,24 @@ impl Image {
                 || endpoints.contains(&*cloud.endpoint)
                 || endpoints.contains("")
         });
-        if !clouds.contains(&self.cloud) {
-            clouds.push(self.cloud.clone());
-        }
-        clouds
     }
+}
+
+/// Other tools move a field that all items share to a higher level, where a new item inherits it.
+fn stated_or_inherited(
+    stated: &str,
+    key: &str,
+    products: &Document,
+    product: &str,
+    version: &str,
+) -> String {
+    if !stated.is_empty() {
+        return stated.to_owned();
+    }
+    let product = products.root.children.get(product);
+    let version = product.and_then(|product| product.children.get(version));
+    let mut levels = [version, product, Some(&products.root)].into_iter().flatten();
+    levels.find_map(|level| level.text(key)).unwrap_or_default().into_owned()
 }
 
 fn place_of<'d>(item: &Item<'d>) -> [std::borrow::Cow<'d, str>; 3] {
@@ -149,8 +201,13 @@ impl Lookup for ImageLookup {
                 && entry.products().iter().any(|id| is_product(id))
         };
         let mut newest = BTreeMap::new();
+        let mut files = Vec::new();
         tree.walk(wanted, |visit| {
-            for item in visit?.1.items().filter(|item| is_product(item.product_name())) {
+            let (file, document) = visit?;
+            if document.format() == Format::Products {
+                files.push(file.path.to_string());
+            }
+            for item in document.items().filter(|item| is_product(item.product_name())) {
                 let (Some(id), true) = (item.get("id"), item.text("region") == self.cloud.region)
                 else {
                     continue;
@@ -163,6 +220,10 @@ impl Lookup for ImageLookup {
             Ok(())
         })
         .await?;
+        if files.len() > 1 {
+            let files = files.join(" and ");
+            tracing::warn!("{files} each match, and Juju reads only one of them, at random");
+        }
         let ids: BTreeSet<_> = newest.into_values().map(|(_, id)| id).collect();
         Ok((!ids.is_empty()).then(|| ids.into_iter().collect()))
     }

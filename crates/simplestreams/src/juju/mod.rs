@@ -1,6 +1,7 @@
 //! Juju's two streams, image ids and agent binaries: its ids, file names and lookup rules.
 
 pub mod agents;
+mod coverage;
 pub mod images;
 pub(crate) mod mirrors;
 mod release;

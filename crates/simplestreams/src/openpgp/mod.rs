@@ -21,6 +21,12 @@ use crate::format::text;
 pub enum SignatureError {
     #[error("has no signature, and this source must be signed")]
     Unsigned,
+    /// No key was asked for, but the tree presents this file as signed.
+    #[error(
+        "has no signature, though it is named .sjson or a signed index lists it; sign the tree \
+         again, or read it unchecked with --no-verify"
+    )]
+    Missing,
     #[error("bad signature: {0}")]
     Malformed(&'static str),
     #[error("bad signature: the text is not what key {key} signed")]

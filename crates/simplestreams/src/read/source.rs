@@ -3,11 +3,8 @@
 use std::{collections::HashSet, sync::Arc};
 
 use crate::{
-    Document, Entry, Error, Fetcher, Filter, Format, Location, Result, TreePath, Trust,
-    error::At,
-    format::text,
-    openpgp::{Cleartext, SignatureError},
-    read::fetch::if_present,
+    Document, Entry, Error, Fetcher, Filter, Format, Location, Result, TreePath, Trust, error::At,
+    format::text, openpgp::Cleartext, read::fetch::if_present,
 };
 
 /// A server could make up new indexes for ever. Real trees have one level.
@@ -76,7 +73,7 @@ impl Source {
             self.trust.verify(&message, &self.fetcher).await.at(&url)?;
             Ok(MetadataFile { path, url, json: message.text, clearsigned: Some(text) })
         } else if must_be_signed && !matches!(self.trust, Trust::Unchecked) {
-            Err(SignatureError::Unsigned).at(&url)
+            Err(self.trust.unsigned_error()).at(&url)
         } else {
             Ok(MetadataFile { path, url, json: text, clearsigned: None })
         }

@@ -38,6 +38,11 @@ impl Trust {
         matches!(self, Self::Keyring(_) | Self::Public(..))
     }
 
+    /// The error for a file that lacks a signature and should have one.
+    pub(crate) fn unsigned_error(&self) -> SignatureError {
+        if self.needs_signature() { SignatureError::Unsigned } else { SignatureError::Missing }
+    }
+
     pub(crate) async fn verify(
         &self,
         message: &Cleartext,

@@ -7,9 +7,8 @@ use std::{
 
 use super::{download::in_parallel, source::index_paths};
 use crate::{
-    Error, Expected, Format, MetadataFile, Result, Source, TreePath, Trust,
-    error::At,
-    openpgp::{Cleartext, SignatureError},
+    Error, Expected, Format, MetadataFile, Result, Source, TreePath, Trust, error::At,
+    openpgp::Cleartext,
 };
 
 #[derive(Debug, Default)]
@@ -123,7 +122,7 @@ async fn check_signature(
         Some(text) => {
             source.trust.verify(&Cleartext::parse(text).at(&file.url)?, &source.fetcher).await
         }
-        None if must_be_signed => Err(SignatureError::Unsigned),
+        None if must_be_signed => Err(source.trust.unsigned_error()),
         None => return Ok(false),
     };
     verdict.at(&file.url).map(|()| true)

@@ -104,6 +104,101 @@ fn runs_accumulate_and_only_an_equal_image_is_replaced() {
     }
 }
 
+/// Lists one image of 24.04 in the region `east`, as a tool other than Juju would.
+fn add_foreign_entry(shop: &Workshop, index: &str, content_id: &str) {
+    let product = "com.ubuntu.cloud:server:24.04:amd64";
+    let path = format!("streams/v1/{content_id}.json");
+    let versions = json!({"20200101": {"items": {"a": {"id": content_id, "region": "east"}}}});
+    let products = json!({"format": "products:1.0", "content_id": content_id,
+        "products": {product: {"virt": "kvm", "versions": versions}}});
+    shop.write(&format!("out/images/{path}"), products.to_string());
+
+    let index = format!("out/images/streams/v1/{index}.json");
+    if !shop.path(&index).exists() {
+        shop.write(&index, r#"{"format": "index:1.0", "index": {}}"#);
+    }
+    shop.edit(&index, |index| {
+        index["index"][content_id] = json!({"format": "products:1.0", "datatype": "image-ids",
+            "path": path, "products": [product], "cloudname": "site",
+            "clouds": [{"region": "east", "endpoint": "http://cloud"}]});
+    });
+}
+
+#[test]
+fn an_image_joins_the_entry_that_juju_might_read_in_place_of_ours() {
+    for index in ["index", "index2"] {
+        let shop = Workshop::default();
+        add_foreign_entry(&shop, index, "glance");
+        let generate = |flags| shop.log(&format!("generate-image -d out -u http://cloud {flags}"));
+        let entries = || shop.json(&format!("out/images/streams/v1/{index}.json"))["index"].take();
+        for flags in ["-i old -r east", "-i new -r east", "-i arm -r east -a arm64"] {
+            assert!(generate(flags).contains("listed in glance"));
+        }
+        assert_eq!(entries().as_object().unwrap().len(), 1);
+        assert_eq!(entries()["glance"]["cloudname"], "site");
+        assert_eq!(shop.path("out/images/streams/v1/index.json").exists(), index == "index");
+
+        assert_eq!(generate("-i west -r west"), "");
+        // In our entry this would bring `east` to that entry's 24.04.
+        assert!(generate("-i jammy -r east -s jammy").contains("listed in glance"));
+        for (flags, ids) in [
+            ("-r east", json!(["arm", "new"])),
+            ("-r west", json!(["west"])),
+            ("-r east -s jammy", json!(["jammy"])),
+        ] {
+            let validate = format!("validate-images -d out {flags}");
+            assert_eq!(report(&shop, &validate)["ImageIds"], ids, "{flags}");
+            assert_eq!(shop.log(&validate), "");
+        }
+    }
+}
+
+#[test]
+fn entries_that_juju_must_choose_between_are_named() {
+    let shop = Workshop::default();
+    add_foreign_entry(&shop, "index", "one");
+    add_foreign_entry(&shop, "index", "two");
+    let said = shop.log("validate-images -d out -r east");
+    assert!(said.contains("one.json and streams/v1/two.json each match"), "{said}");
+
+    let before = shop.snapshot("out");
+    shop.fails("generate-image -d out -i a -r east -u http://cloud", &["one and two", "at random"]);
+    assert_eq!(shop.snapshot("out"), before);
+}
+
+#[test]
+fn an_empty_flag_has_its_default() {
+    let shop = with_tarballs(&["released/juju-3.6.1-ubuntu-amd64"]);
+    shop.run("generate-image -d out -i a -r east -u http://cloud --stream= --base= --storage=");
+    let images = report(&shop, "validate-images -d out -r east --stream= --series= --arch=");
+    assert_eq!(images["ImageIds"], json!(["a"]));
+
+    shop.run("generate-agents -d out --stream=");
+    let flags = "--stream= --os-type= --juju-version= --majorminor-version= --region=";
+    assert_eq!(agents(&shop, flags), json!(["3.6.1-ubuntu-amd64"]));
+}
+
+#[test]
+fn a_writing_command_finishes_when_nobody_reads_its_output() {
+    let shop = with_tarballs(&["released/juju-3.6.1-ubuntu-amd64", "released/notes"]);
+    make_key(&shop, "ops");
+    for words in [
+        "generate-agents -d out",
+        "generate-image -d out -i a -r east -u http://cloud",
+        "add -d out --release own --kernel ops.pub",
+        "sign -d out -k ops.key",
+        "mirror out/tools copy --keyring ops.pub --progress -v",
+    ] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let mut command = shop.command(words);
+        let status = command.stdout(writer.try_clone().unwrap()).stderr(writer).status().unwrap();
+        assert!(status.success(), "{words}");
+    }
+    assert_eq!(shop.listed("copy --keyring ops.pub"), ["released/juju-3.6.1-ubuntu-amd64.tgz"]);
+    assert_eq!(shop.run("query out/images --keyring ops.pub -o %(item_name)s").lines().count(), 2);
+}
+
 #[test]
 fn the_cloud_comes_from_the_configuration_or_the_environment() {
     let shop = Workshop::default();

@@ -45,6 +45,18 @@ fn a_failed_signature_never_falls_back_to_unsigned() {
 }
 
 #[test]
+fn a_file_that_only_looks_signed_is_explained_without_a_keyring() {
+    let shop = Workshop::default();
+    shop.tree("src", &["noble/1/disk"]);
+    shop.write(SIGNED_INDEX, shop.read(&format!("src/{INDEX}")));
+    for command in ["query src", "mirror src copy", "verify src", "validate-images -d src -r a"] {
+        let said = shop.fails(command, &["index.sjson: has no signature, though", "--no-verify"]);
+        assert!(!said.contains("must be signed"), "{said}");
+    }
+    assert_eq!(shop.listed("src --no-verify"), ["noble/1/disk"]);
+}
+
+#[test]
 fn verify_names_each_bad_or_stale_signature() {
     let shop = shop();
     shop.replace(&format!("src/{PRODUCTS}"), "amd64", "arm64");
