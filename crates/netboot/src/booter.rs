@@ -11,7 +11,7 @@ use firstlight_model::Mac;
 use futures_util::future::BoxFuture;
 use ipnet::Ipv4Net;
 
-use crate::Plan;
+use crate::{NoLease, Plan, Segment};
 
 pub type Verdict<'a, T> = BoxFuture<'a, Result<T, Refusal>>;
 
@@ -27,6 +27,15 @@ pub trait Booter: Send + Sync + 'static {
     /// machine's segment: its relay's, its own, or else ours.
     fn lease(&self, mac: Mac, link: Ipv4Addr) -> Verdict<'_, Lease> {
         Box::pin(async move { Err(Refusal::new(format!("{mac} has no address near {link}"))) })
+    }
+
+    /// As [`Self::lease`], for a booter that tells segments apart. The DHCP server calls this one.
+    fn lease_on<'a>(
+        &'a self,
+        mac: Mac,
+        segment: &'a Segment,
+    ) -> BoxFuture<'a, Result<Lease, NoLease>> {
+        Box::pin(async move { Ok(self.lease(mac, segment.link()).await?) })
     }
 }
 

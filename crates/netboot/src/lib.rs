@@ -12,11 +12,14 @@ mod event;
 mod files;
 mod flight;
 mod http;
+mod interfaces;
 mod listeners;
 mod loaders;
 mod plan;
+mod quota;
 mod script;
 mod seal;
+mod segment;
 mod service;
 mod tftp;
 mod udp;
@@ -27,10 +30,13 @@ pub use booters::{ApiBooter, StaticBooter, StaticError};
 pub use cmdline::{Cmdline, CmdlineError};
 pub use event::{Event, Log, Observer, Step};
 pub use files::{Cache, CacheError, FileError, LocalFiles};
-pub use listeners::{DhcpMode, ListenError, ListenOptions, Listeners, Scope, bind_http};
+pub use listeners::{
+    DhcpMode, ListenError, ListenOptions, ListenerHealth, Listeners, Scope, bind_http,
+};
 pub use loaders::{Firmware, LoaderError, LoaderPaths, Loaders};
 pub use plan::{BootFile, Linux, Plan, Role, Source, SourceError};
 pub use seal::Sealer;
+pub use segment::{NoLease, Segment};
 pub use service::Netboot;
 pub use upstream::Upstream;
 

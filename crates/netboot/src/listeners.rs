@@ -1,15 +1,30 @@
-//! Opens the ports, and says what to do when one cannot be had.
+//! Opens the ports, says what to do when one cannot be had, and opens them again on an interface
+//! that has been deleted and made anew.
 
 use std::{
+    fmt,
     io::{self, ErrorKind},
     net::{Ipv4Addr, SocketAddrV4},
     sync::Arc,
+    time::Duration,
 };
 
 use ipnet::Ipv4Net;
-use tokio::net::{TcpListener, TcpSocket};
+use parking_lot::Mutex;
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    sync::watch,
+    time::sleep,
+};
 
-use crate::{Netboot, dhcp, tftp, udp::Socket};
+use crate::{
+    Netboot, dhcp,
+    interfaces::{self, Changes, HostAddress, HostAddresses},
+    tftp,
+    udp::Socket,
+};
+
+const REOPEN_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug)]
 pub struct ListenOptions {
@@ -34,7 +49,33 @@ pub enum Scope {
 impl Scope {
     /// This host's addresses in the scope, each with the prefix length of its subnet.
     pub fn addresses(&self) -> Result<Vec<Ipv4Net>, ListenError> {
-        Ok(addresses_in(self)?.into_iter().map(|(_, address)| address).collect())
+        let all = interfaces::list()?;
+        self.interface(&all)?;
+        Ok(all.iter().filter(|address| self.includes(address)).map(|it| it.net).collect())
+    }
+
+    fn includes(&self, address: &HostAddress) -> bool {
+        match self {
+            Self::Everywhere => true,
+            Self::Interface(name) => address.interface == *name,
+            Self::Address(wanted) => address.net.addr() == *wanted,
+        }
+    }
+
+    /// An address of the interface to listen on, or `None` to listen on all.
+    fn interface<'a>(
+        &self,
+        all: &'a [HostAddress],
+    ) -> Result<Option<&'a HostAddress>, ListenError> {
+        let wanted = match (self, all.iter().find(|address| self.includes(address))) {
+            (Self::Everywhere, _) => return Ok(None),
+            (_, Some(found)) => return Ok(Some(found)),
+            (Self::Interface(name), None) => format!("the name {name} and an IPv4 address"),
+            (Self::Address(address), None) => format!("the address {address}"),
+        };
+        let available: Vec<String> =
+            all.iter().map(|address| format!("{} {}", address.interface, address.net)).collect();
+        Err(ListenError::Scope { wanted, available: available.join(", ") })
     }
 }
 
@@ -56,20 +97,124 @@ pub enum ListenError {
     Interfaces(#[from] nix::Error),
 }
 
+/// The DHCP, PXE and TFTP ports of one [`Scope`].
 pub struct Listeners {
     options: ListenOptions,
+    ports: Ports,
+    addresses: Vec<HostAddress>,
+    changes: Changes,
+    health: ListenerHealth,
+}
+
+/// Whether running [`Listeners`] can hear machines.
+#[derive(Clone, Default)]
+pub struct ListenerHealth(Arc<Mutex<Option<String>>>);
+
+impl ListenerHealth {
+    /// Why they cannot, such as that their interface is gone.
+    pub fn fault(&self) -> Option<String> {
+        self.0.lock().clone()
+    }
+
+    fn set_fault(&self, fault: impl fmt::Display) {
+        let fault = fault.to_string();
+        if self.0.lock().replace(fault.clone()).as_ref() != Some(&fault) {
+            tracing::warn!("machines cannot netboot: {fault}");
+        }
+    }
+
+    fn clear_fault(&self, interface: &str) {
+        if self.0.lock().take().is_some() {
+            tracing::info!("answering machines on {interface} again");
+        }
+    }
+}
+
+impl Listeners {
+    pub fn bind(options: ListenOptions) -> Result<Self, ListenError> {
+        // Before the list is made, so that no change falls between the two.
+        let changes = Changes::subscribe()?;
+        let addresses = interfaces::list()?;
+        let ports = Ports::open(&options, &addresses)?;
+        Ok(Self { options, ports, addresses, changes, health: ListenerHealth::default() })
+    }
+
+    /// Stays current while [`Self::run`] runs.
+    pub fn health(&self) -> ListenerHealth {
+        self.health.clone()
+    }
+
+    /// Answers until it is dropped. It returns only after a failure that it cannot recover from.
+    pub async fn run(self, netboot: Arc<Netboot>) {
+        let Self { options, mut ports, addresses, changes, health } = self;
+        let (publisher, addresses) = watch::channel(addresses);
+        let serve = async {
+            loop {
+                let index = ports.index;
+                tokio::select! {
+                    () = ports.serve(&netboot, &options, addresses.clone()) => return,
+                    () = until_replaced(&options.scope, index, addresses.clone(), &health) => {}
+                }
+                ports = reopen(&options, &addresses, &health).await;
+            }
+        };
+        tokio::select! {
+            () = serve => {}
+            Err(error) = changes.follow(publisher) => {
+                tracing::error!("cannot follow the network interfaces: {error}");
+            }
+        }
+    }
+}
+
+/// Keeps `health` true to the interface numbered `index`, until another has taken its place.
+async fn until_replaced(
+    scope: &Scope,
+    index: Option<u32>,
+    mut addresses: HostAddresses,
+    health: &ListenerHealth,
+) {
+    loop {
+        match scope.interface(&addresses.borrow_and_update()) {
+            Ok(None) => {}
+            Ok(Some(found)) if Some(found.index) != index => return,
+            Ok(Some(found)) if found.is_up => health.clear_fault(&found.interface),
+            Ok(Some(found)) => health.set_fault(format!("{} is down", found.interface)),
+            Err(gone) => health.set_fault(gone),
+        }
+        if addresses.changed().await.is_err() {
+            return std::future::pending().await;
+        }
+    }
+}
+
+/// A request that is still being answered may hold the old ports for a while.
+async fn reopen(
+    options: &ListenOptions,
+    addresses: &HostAddresses,
+    health: &ListenerHealth,
+) -> Ports {
+    loop {
+        match Ports::open(options, &addresses.borrow()) {
+            Ok(ports) => return ports,
+            Err(error) => health.set_fault(error),
+        }
+        sleep(REOPEN_INTERVAL).await;
+    }
+}
+
+struct Ports {
+    /// The interface that they are bound to.
+    index: Option<u32>,
     dhcp: Socket,
     boot_server: Socket,
     tftp: Socket,
 }
 
-impl Listeners {
-    pub fn bind(options: ListenOptions) -> Result<Self, ListenError> {
-        let addresses = addresses_in(&options.scope)?;
-        let interface = match options.scope {
-            Scope::Everywhere => None,
-            _ => addresses.first().map(|(name, _)| name.as_str()),
-        };
+impl Ports {
+    fn open(options: &ListenOptions, addresses: &[HostAddress]) -> Result<Self, ListenError> {
+        let found = options.scope.interface(addresses)?;
+        let interface = found.map(|found| found.interface.as_str());
         let everywhere = |port| SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, port);
         let unicast = |protocol, port, if_taken| {
             match options.scope {
@@ -98,16 +243,16 @@ impl Listeners {
             dhcp: dhcp?,
             boot_server: unicast("PXE", dhcp::BOOT_SERVER_PORT, "; stop the other PXE server")?,
             tftp: unicast("TFTP", tftp::PORT, "; stop the other TFTP server")?,
-            options,
+            index: found.map(|found| found.index),
         })
     }
 
-    /// Answers until it is dropped.
-    pub async fn run(self, netboot: Arc<Netboot>) {
-        tokio::join!(
-            dhcp::serve(Arc::clone(&netboot), &self.options, self.dhcp, self.boot_server),
-            tftp::serve(netboot, self.tftp, self.options.max_tftp_transfers),
-        );
+    /// Returns if either server does.
+    async fn serve(self, netboot: &Arc<Netboot>, options: &ListenOptions, host: HostAddresses) {
+        tokio::select! {
+            () = dhcp::serve(Arc::clone(netboot), options, host, self.dhcp, self.boot_server) => {}
+            () = tftp::serve(Arc::clone(netboot), self.tftp, options.max_tftp_transfers) => {}
+        }
     }
 }
 
@@ -139,30 +284,4 @@ fn port_error(
         };
         ListenError::Port { protocol, port, cause, cure }
     }
-}
-
-/// The IPv4 addresses in `scope`, each with the name of its interface.
-fn addresses_in(scope: &Scope) -> Result<Vec<(String, Ipv4Net)>, ListenError> {
-    let all = nix::ifaddrs::getifaddrs()?.filter_map(|entry| {
-        let [address, mask] = [entry.address?, entry.netmask?];
-        let [address, mask] = [address.as_sockaddr_in()?.ip(), mask.as_sockaddr_in()?.ip()];
-        // An address may carry a label, as in `eth0:1`.
-        let name = entry.interface_name.split(':').next()?.to_owned();
-        Some((name, Ipv4Net::with_netmask(address, mask).ok()?))
-    });
-    let (inside, outside): (Vec<_>, Vec<_>) = all.partition(|(name, address)| match scope {
-        Scope::Everywhere => true,
-        Scope::Interface(wanted) => name == wanted,
-        Scope::Address(wanted) => address.addr() == *wanted,
-    });
-    let wanted = match scope {
-        Scope::Interface(name) if inside.is_empty() => {
-            format!("the name {name} and an IPv4 address")
-        }
-        Scope::Address(address) if inside.is_empty() => format!("the address {address}"),
-        _ => return Ok(inside),
-    };
-    let available: Vec<String> =
-        outside.iter().map(|(name, net)| format!("{name} {net}")).collect();
-    Err(ListenError::Scope { wanted, available: available.join(", ") })
 }

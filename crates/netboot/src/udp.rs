@@ -36,7 +36,15 @@ pub struct Arrival {
     pub peer: SocketAddrV4,
     /// The address that was asked; for a broadcast, the first one of the interface.
     pub local: Ipv4Addr,
+    /// Whether it was sent to this host alone.
+    pub is_unicast: bool,
     interface: c_int,
+}
+
+impl Arrival {
+    pub fn interface_index(&self) -> u32 {
+        self.interface.cast_unsigned()
+    }
 }
 
 impl Socket {
@@ -86,7 +94,8 @@ impl Socket {
         Ok(datagram.map(|(port, payload)| {
             let local = Ipv4Addr::from(info.ipi_spec_dst.s_addr.to_ne_bytes());
             let peer = SocketAddrV4::new(peer.ip(), port);
-            (payload.to_vec(), Arrival { peer, local, interface: info.ipi_ifindex })
+            let is_unicast = info.ipi_addr.s_addr == info.ipi_spec_dst.s_addr;
+            (payload.to_vec(), Arrival { peer, local, is_unicast, interface: info.ipi_ifindex })
         }))
     }
 
@@ -127,7 +136,10 @@ fn open(kind: Type, interface: Option<&str>) -> io::Result<socket2::Socket> {
     if setsockopt(&socket, sockopt::RcvBufForce, &KERNEL_BUFFER).is_err() {
         socket.set_recv_buffer_size(KERNEL_BUFFER)?;
     }
-    socket.set_send_buffer_size(KERNEL_BUFFER)?;
+    // Replies to an address that does not answer ARP wait in this buffer, for seconds.
+    if setsockopt(&socket, sockopt::SndBufForce, &KERNEL_BUFFER).is_err() {
+        socket.set_send_buffer_size(KERNEL_BUFFER)?;
+    }
     if let Some(interface) = interface {
         socket.bind_device(Some(interface.as_bytes()))?;
     }

@@ -42,9 +42,11 @@ async fn live() -> Reply {
 }
 
 async fn ready(State(app): State<Arc<App>>) -> Reply {
-    if let Some(store) = &app.records.store
-        && let Err(cause) = store.ping().await
-    {
+    let store_fault = match &app.records.store {
+        Some(store) => store.ping().await.err().map(|cause| cause.to_string()),
+        None => None,
+    };
+    if let Some(cause) = store_fault.or_else(|| app.netboot_fault()) {
         tracing::error!(%cause, "not ready");
         let down = Refusal::with_body(StatusCode::SERVICE_UNAVAILABLE, &json!({"status": "DOWN"}));
         return Err(down.header(header::RETRY_AFTER, "1"));

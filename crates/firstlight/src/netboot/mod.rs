@@ -95,11 +95,17 @@ pub async fn run(NetbootArgs { mode, standalone, shared }: NetbootArgs) -> anyho
     let connections = standalone.max_connections.get().min(open_files::for_connections() / 2);
     let http = tokio::spawn(serve_http(netboot, http, connections));
     tokio::select! {
-        ended = udp => ended.context("the DHCP and TFTP servers failed"),
-        ended = http => ended.context("the HTTP server failed"),
+        ended = udp => Err(failure("the DHCP and TFTP servers", ended)),
+        ended = http => Err(failure("the HTTP server", ended)),
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     }
+}
+
+/// A server runs until the process ends, so even a quiet return is a failure.
+fn failure(what: &str, ended: Result<(), tokio::task::JoinError>) -> anyhow::Error {
+    let cause = ended.map_or_else(anyhow::Error::from, |()| anyhow!("its task ended"));
+    cause.context(format!("{what} failed"))
 }
 
 fn booter(mode: Mode) -> anyhow::Result<(Arc<dyn Booter>, LocalFiles)> {

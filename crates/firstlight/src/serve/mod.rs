@@ -54,6 +54,7 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     let app = App::new(config, store).await?;
     app.set_ec2_2009(flags.guests.ec2_2009());
     app.start_netboot(netboot).await?;
+    tokio::spawn(netboot::exit_if_listeners_fail(app.clone()));
 
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

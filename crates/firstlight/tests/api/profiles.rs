@@ -102,3 +102,27 @@ fn no_instance_is_left_naming_a_profile_that_does_not_exist() {
         ["NAME", "install", "live"]
     );
 }
+
+#[test]
+fn a_cmdline_that_cannot_work_is_refused_when_written_or_else_when_it_is_rendered() {
+    let server = Server::start(&[]);
+    let profile = |cmdline: &str| json!({"name": "p", "kernel": "http://h/k", "cmdline": cmdline});
+    for (cmdline, message) in
+        [("a={{ name | uper }}", "no filter `uper`"), (&"a".repeat(2048), "keeps only 2047")]
+    {
+        server.admin().send("PUT", "/admin/v1/profiles/p", profile(cmdline)).is(400).says(message);
+    }
+    server.apply(json!({
+        "profiles": [profile("{{ metadata.long }} s={{ metadata_url }}")],
+        "instances": [{
+            "name": "web",
+            "macs": ["02:00:00:00:00:01"],
+            "addresses": ["127.0.1.1"],
+            "metadata": {"long": "a".repeat(2000)},
+            "boot": {"profile": "p"},
+        }],
+    }));
+    let ipxe = server.guest("127.0.1.1").with("user-agent", "iPXE/1.21.1");
+    ipxe.get("/_/ipxe?arch=0&mac=02:00:00:00:00:01").is(403);
+    server.process.wait_for("keeps only 2047");
+}

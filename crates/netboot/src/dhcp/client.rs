@@ -36,10 +36,7 @@ impl Client {
         let Some((firmware, agent)) = architectures.iter().find_map(|number| known(*number)) else {
             return Some(Err(Refusal::new(format!("architecture {first} is not supported"))));
         };
-        if options.get(code::MACHINE_ID).is_some_and(|id| id.len() != 17 || id[0] != 0) {
-            return Some(Err(Refusal::new("its machine id (option 97) is malformed")));
-        }
-        let features = options.get(code::IPXE).map(|list| Options::parse(list).unwrap_or_default());
+        let features = options.nested(code::IPXE);
         let has = |feature| features.as_ref().is_some_and(|list| list.get(feature).is_some());
         // EFI builds start a kernel as an EFI program, and never report bzImage.
         let image = if firmware == Firmware::Bios { feature::BZIMAGE } else { feature::EFI };
@@ -103,6 +100,9 @@ mod tests {
         use {Agent::*, Firmware::*};
         for (options, firmware, agent) in [
             (&b"\x5d\x04\0\x02\0\x07"[..], Efi64, Pxe),
+            (b"\x5d\x02\0\0\x61\x00", Bios, Pxe),
+            (b"\x5d\x02\0\0\x61\x10sixteen bytes id", Bios, Pxe),
+            (b"\x5d\x02\0\0\xaf\x08\x13\x01\x01\x18\x01\x01\xb1\x05", Bios, Ipxe),
             (b"\x3c\x14PXEClient:Arch:00011", Arm64, Pxe),
             (b"\x3c\x15HTTPClient:Arch:00016", Efi64, HttpBoot),
             (b"\x5d\x02\0\0\x4d\x09pixiecore", Bios, Ipxe),
@@ -121,6 +121,5 @@ mod tests {
         assert_eq!(client(b"\x3c\x08MSFT 5.0"), None);
         let reason = |options: &[u8]| client(options).unwrap().unwrap_err().to_string();
         assert_eq!(reason(b"\x5d\x02\0\x1b"), "architecture 27 is not supported");
-        assert!(reason(b"\x5d\x02\0\0\x61\x00").contains("option 97"));
     }
 }

@@ -4,14 +4,16 @@ mod chain;
 mod client;
 mod packet;
 mod reply;
+mod site;
 
 use std::{
-    net::{IpAddr, SocketAddrV4},
+    net::{IpAddr, Ipv4Addr, SocketAddrV4},
     pin::pin,
     sync::Arc,
     time::{Duration, Instant},
 };
 
+use firstlight_model::Mac;
 use tokio::{sync::Semaphore, time::timeout};
 
 use self::{
@@ -19,9 +21,12 @@ use self::{
     client::{Agent, Client},
     packet::{Reply, Request, code, kind},
     reply::Next,
+    site::Site,
 };
 use crate::{
-    DhcpMode, Event, ListenOptions, Netboot, Query, Refusal, Scope, Stage, Step,
+    DhcpMode, Event, ListenOptions, Netboot, NoLease, Query, Refusal, Scope, Stage, Step,
+    interfaces::HostAddresses,
+    quota::Quota,
     udp::{Arrival, MAX_DATAGRAM, Socket},
 };
 
@@ -32,43 +37,63 @@ const CLIENT_PORT: u16 = 68;
 /// Requests that may wait for the booter at once. Clients repeat any that are dropped.
 const MAX_PENDING: usize = 16_384;
 
+/// Of those, the most from one machine. A booter that is slow to answer for it leaves room for others.
+const MAX_PENDING_PER_MAC: usize = 64;
+
 /// iPXE gives a proxy two seconds and never asks again. If the booter is still thinking by then,
 /// an offer that names no file has iPXE wait on port 4011, for nearly four seconds more.
-const IPXE_PATIENCE: Duration = Duration::from_millis(1700);
+const IPXE_TIMEOUT: Duration = Duration::from_millis(1700);
 
 struct Server {
     netboot: Arc<Netboot>,
     options: ListenOptions,
+    host: HostAddresses,
     chainloads: Chainloads,
     dhcp: Socket,
     boot_server: Socket,
 }
 
-pub async fn serve(netboot: Arc<Netboot>, options: &ListenOptions, dhcp: Socket, pxe: Socket) {
+pub async fn serve(
+    netboot: Arc<Netboot>,
+    options: &ListenOptions,
+    host: HostAddresses,
+    dhcp: Socket,
+    pxe: Socket,
+) {
     let (options, chainloads) = (options.clone(), Chainloads::default());
-    let server = Arc::new(Server { netboot, options, chainloads, dhcp, boot_server: pxe });
-    tokio::join!(listen(&server, Stage::Dhcp), listen(&server, Stage::BootServer));
+    let server = Arc::new(Server { netboot, options, host, chainloads, dhcp, boot_server: pxe });
+    tokio::select! {
+        () = listen(&server, Stage::Dhcp) => {}
+        () = listen(&server, Stage::BootServer) => {}
+    }
 }
 
 async fn listen(server: &Arc<Server>, stage: Stage) {
     let pending = Arc::new(Semaphore::new(MAX_PENDING));
+    let pending_per_mac = Quota::<Mac>::new(MAX_PENDING_PER_MAC);
     let mut buffer = vec![0; MAX_DATAGRAM];
     loop {
         let (datagram, mut arrival) = server.socket(stage).receive(&mut buffer).await;
         if let Scope::Address(address) = server.options.scope {
             arrival.local = address;
         }
-        match (Request::parse(&datagram), Arc::clone(&pending).try_acquire_owned()) {
-            (Ok(request), Ok(slot)) => {
-                let exchange = Exchange { server: Arc::clone(server), request, arrival, stage };
-                tokio::spawn(async move {
-                    exchange.run().await;
-                    drop(slot);
-                });
+        let request = match Request::parse(&datagram) {
+            Ok(request) => request,
+            Err(error) => {
+                tracing::debug!(from = %arrival.peer, "ignored a packet: {error}");
+                continue;
             }
-            (Err(error), _) => tracing::debug!(from = %arrival.peer, "ignored a packet: {error}"),
-            (_, Err(_)) => tracing::debug!("dropped a request, since {MAX_PENDING} are waiting"),
-        }
+        };
+        let own_permit = pending_per_mac.try_acquire(request.mac);
+        let Some(permits) = own_permit.zip(Arc::clone(&pending).try_acquire_owned().ok()) else {
+            tracing::debug!(mac = %request.mac, "dropped a request, since too many are waiting");
+            continue;
+        };
+        let exchange = Exchange { server: Arc::clone(server), request, arrival, stage };
+        tokio::spawn(async move {
+            exchange.run().await;
+            drop(permits);
+        });
     }
 }
 
@@ -87,10 +112,13 @@ struct Exchange {
 }
 
 impl Exchange {
-    async fn run(&self) {
+    async fn run(mut self) {
         use {DhcpMode::*, kind::*};
         let result = match (self.stage, self.server.options.dhcp, self.request.kind) {
-            (Stage::Dhcp, Reserved, DISCOVER | REQUEST | DECLINE | INFORM) => self.lease().await,
+            (Stage::Dhcp, Reserved, DISCOVER | REQUEST | DECLINE | INFORM) => {
+                self.forget_stale_address();
+                self.lease().await
+            }
             (Stage::BootServer, _, REQUEST | INFORM) => self.proxy(ACK).await,
             (_, _, DISCOVER) => self.proxy(OFFER).await,
             _ => Ok(()),
@@ -105,8 +133,8 @@ impl Exchange {
             tracing::debug!(mac = %self.request.mac, "ignored a request that is not for a boot");
             return Ok(());
         };
-        let mut decision = pin!(self.decide(client));
-        let next = match timeout(IPXE_PATIENCE, &mut decision).await {
+        let mut decision = pin!(self.decide(client, self.arrival.local));
+        let next = match timeout(IPXE_TIMEOUT, &mut decision).await {
             Ok(next) => next?,
             Err(_) if self.stage == Stage::Dhcp && client.is_ipxe() => {
                 self.send(&reply::proxy(kind, &self.request, self.arrival.local, None)).await?;
@@ -119,33 +147,61 @@ impl Exchange {
         Ok(())
     }
 
+    /// A client that asks for an address has none (RFC 2131, table 5), yet some fill in `ciaddr`.
+    fn forget_stale_address(&mut self) {
+        let request = &mut self.request;
+        let names_one = request.options.address(code::REQUESTED_ADDRESS).is_some();
+        if request.kind == kind::DISCOVER || request.kind == kind::REQUEST && names_one {
+            request.address = None;
+        }
+    }
+
     async fn lease(&self) -> Result<(), Refusal> {
-        let (request, local) = (&self.request, self.arrival.local);
-        if request.options.address(code::SERVER_ID).is_some_and(|chosen| chosen != local) {
+        let Server { netboot, options, host, .. } = &*self.server;
+        let request = &self.request;
+        let site = Site::of(request, self.arrival, &options.scope, &host.borrow())?;
+        if let Some(chosen) = request.options.address(code::SERVER_ID)
+            && !site.is_ours(chosen)
+            && chosen != reply::server_id(request, self.arrival.local)
+        {
             return Ok(());
         }
-        let link = request.relay.or(request.address).unwrap_or(local);
-        let lease = self.server.netboot.booter.lease(request.mac, link).await?;
-        let address = lease.address.addr();
-        let asked = request.options.address(code::REQUESTED_ADDRESS).or(request.address);
+        let lease = netboot.booter.lease_on(request.mac, &site.segment).await;
+        let lease = lease
+            .and_then(|lease| site.check(&lease, request.relay, &host.borrow()).map(|()| lease));
+        let lease = match lease {
+            Ok(lease) => lease,
+            Err(NoLease::Unusable(why)) if request.kind == kind::REQUEST => {
+                self.send_nak(&site, self.arrival.local).await?;
+                return Err(why);
+            }
+            Err(NoLease::Unusable(why) | NoLease::Unknown(why)) => return Err(why),
+        };
+        let (address, server) = (lease.address.addr(), site.server_for(&lease));
+        let asked = request.address.or(request.options.address(code::REQUESTED_ADDRESS));
         match (request.kind, asked) {
             (kind::DECLINE, _) => {
                 return Err(Refusal::new(format!("it found {address} in use by another machine")));
             }
             (kind::REQUEST, Some(asked)) if asked != address => {
-                self.send(&reply::nak(request, local)).await?;
+                self.send_nak(&site, server).await?;
                 return Err(Refusal::new(format!("it asked for {asked}, but has {address}")));
+            }
+            (kind::INFORM, Some(own)) if own != address && !lease.address.contains(&own) => {
+                let reason = format!("it asked for the settings of {own}, but has {address}");
+                return Err(Refusal::new(reason));
             }
             _ => {}
         }
         // A machine that may not netboot still gets its address.
         let next = match Client::of(request) {
-            Some(Ok(client)) => self.decide(client).await.map(Some),
+            Some(Ok(client)) => self.decide(client, server).await.map(Some),
             Some(Err(refusal)) => Err(refusal),
             None => Ok(None),
         };
         let next = next.inspect_err(|refusal| self.report(Err(refusal))).ok().flatten();
-        self.send(&reply::lease(request, local, &lease, next.as_ref())).await?;
+        let reply = reply::lease(request, server, &lease, next.as_ref());
+        self.send_between(&reply, server, self.destination(&reply)).await?;
         match (request.kind, &next) {
             (kind::REQUEST, _) => self.report(Ok(Step::Leased(address))),
             (_, Some(next)) => self.report(Ok(Step::Offered(&next.file))),
@@ -154,7 +210,19 @@ impl Exchange {
         Ok(())
     }
 
-    async fn decide(&self, client: Client) -> Result<Next, Refusal> {
+    /// RFC 2131 has every NAK broadcast, which a machine that renews through a router never hears.
+    /// Like dnsmasq, we send that one to its address.
+    async fn send_nak(&self, site: &Site, server: Ipv4Addr) -> Result<(), Refusal> {
+        let nak = reply::nak(&self.request, server);
+        let to = match site.remote_machine() {
+            Some(address) => SocketAddrV4::new(address, CLIENT_PORT),
+            None => self.destination(&nak),
+        };
+        self.send_between(&nak, server, to).await
+    }
+
+    /// `server` is our address, as the machine is to know it.
+    async fn decide(&self, client: Client, server: Ipv4Addr) -> Result<Next, Refusal> {
         let Server { netboot, options, chainloads, .. } = &*self.server;
         let (mac, arch) = (self.request.mac, Some(client.firmware.arch()));
         netboot.booter.admit(Query { mac, arch, stage: self.stage, caller: self.caller() }).await?;
@@ -167,16 +235,30 @@ impl Exchange {
                 }
             }
         }
-        Ok(Next::new(client, mac, SocketAddrV4::new(self.arrival.local, options.http_port)))
+        Ok(Next::new(client, mac, SocketAddrV4::new(server, options.http_port)))
+    }
+
+    fn destination(&self, reply: &Reply) -> SocketAddrV4 {
+        match self.caller() {
+            Some(_) if self.stage == Stage::BootServer => self.arrival.peer,
+            _ => reply::destination(&self.request, reply, self.arrival.peer.port()),
+        }
     }
 
     async fn send(&self, reply: &Reply) -> Result<(), Refusal> {
-        let to = match self.caller() {
-            Some(_) if self.stage == Stage::BootServer => self.arrival.peer,
-            _ => reply::destination(&self.request, reply),
-        };
-        let (socket, packet) = (self.server.socket(self.stage), reply.emit(&self.request));
-        let sent = socket.reply(&packet, to, self.arrival).await;
+        self.send_between(reply, self.arrival.local, self.destination(reply)).await
+    }
+
+    async fn send_between(
+        &self,
+        reply: &Reply,
+        from: Ipv4Addr,
+        to: SocketAddrV4,
+    ) -> Result<(), Refusal> {
+        let mut arrival = self.arrival;
+        arrival.local = from;
+        let sent =
+            self.server.socket(self.stage).reply(&reply.emit(&self.request), to, arrival).await;
         sent.map_err(|error| Refusal::new(format!("cannot send the reply to {to}: {error}")))
     }
 

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 
 use firstlight_model::Mac;
 
-/// Option codes (RFC 2132, 3004, 3046 and 4578).
+/// Option codes (RFC 2132, 3004, 3011, 3046 and 4578).
 pub mod code {
     pub const PAD: u8 = 0;
     pub const SUBNET_MASK: u8 = 1;
@@ -24,8 +24,19 @@ pub mod code {
     pub const RELAY_INFO: u8 = 82;
     pub const ARCHITECTURE: u8 = 93;
     pub const MACHINE_ID: u8 = 97;
+    pub const SUBNET_SELECTION: u8 = 118;
     pub const IPXE: u8 = 175;
     pub const END: u8 = 255;
+}
+
+/// Sub-options of [`code::RELAY_INFO`].
+pub mod relay {
+    /// RFC 3527: an address on the client's segment, where `giaddr` is on another.
+    pub const LINK_SELECTION: u8 = 5;
+    /// RFC 5107: the relay's address, which the client is to take for the server's.
+    pub const SERVER_ID_OVERRIDE: u8 = 11;
+    /// RFC 8357: the relay listens on the port that it sent from.
+    pub const SOURCE_PORT: u8 = 19;
 }
 
 /// Values of [`code::MESSAGE_TYPE`].
@@ -76,7 +87,7 @@ pub enum PacketError {
 pub struct Options(Vec<(u8, Vec<u8>)>);
 
 impl Options {
-    /// Also reads the sub-options of an option.
+    #[cfg_attr(not(test), allow(dead_code, reason = "tests and fuzzers read replies with it"))]
     pub fn parse(bytes: &[u8]) -> Result<Self, PacketError> {
         let mut options = Self::default();
         options.read(bytes).map(|()| options)
@@ -87,7 +98,15 @@ impl Options {
     }
 
     pub fn address(&self, code: u8) -> Option<Ipv4Addr> {
-        <[u8; 4]>::try_from(self.get(code)?).ok().map(Ipv4Addr::from)
+        let octets: [u8; 4] = *self.get(code)?.first_chunk()?;
+        (octets != [0; 4]).then(|| octets.into())
+    }
+
+    /// The sub-options of an option, up to any that is cut short.
+    pub fn nested(&self, code: u8) -> Option<Self> {
+        let mut options = Self::default();
+        _ = options.read(self.get(code)?);
+        Some(options)
     }
 
     /// Repeats of an option are parts of one value (RFC 3396).
@@ -146,11 +165,13 @@ impl Request {
         if at(header, 0) != REQUEST_START || at(header, field::COOKIE) != COOKIE {
             return Err(PacketError::Foreign);
         }
-        let mut options = Options::parse(rest)?;
+        // As in dnsmasq, an option that is cut short ends the list, and those before it count.
+        let mut options = Options::default();
+        let outcome = options.read(rest);
         let overload = options.get(code::OVERLOAD).and_then(<[u8]>::first).copied().unwrap_or(0);
         for (bit, place) in [(1, field::FILE), (2, field::SNAME)] {
             if overload & bit != 0 {
-                options.read(&header[place])?;
+                _ = options.read(&header[place]);
             }
         }
         let kind = options.get(code::MESSAGE_TYPE).and_then(<[u8]>::first);
@@ -158,7 +179,7 @@ impl Request {
             Some(Ipv4Addr::from(at::<4>(header, offset))).filter(|ip| !ip.is_unspecified())
         };
         Ok(Self {
-            kind: *kind.ok_or(PacketError::Foreign)?,
+            kind: *kind.ok_or(outcome.err().unwrap_or(PacketError::Foreign))?,
             xid: at(header, field::XID),
             broadcast: header[field::FLAGS] & BROADCAST_FLAG != 0,
             mac: Mac(at(header, field::CHADDR)),
@@ -166,6 +187,11 @@ impl Request {
             relay: address(field::GIADDR),
             options,
         })
+    }
+
+    /// What the relay says of the request. Without a relay, it would be the client's own claim.
+    pub fn relay_info(&self) -> Options {
+        self.relay.and_then(|_| self.options.nested(code::RELAY_INFO)).unwrap_or_default()
     }
 }
 
@@ -243,8 +269,14 @@ pub(super) mod tests {
     }
 
     #[test]
+    fn options_before_a_damaged_one_count() {
+        let options = Request::parse(&discover(&[93, 2, 0, 7, 60, 9, 1])).unwrap().options;
+        assert_eq!((options.get(93), options.get(60)), (Some(&[0, 7][..]), None));
+    }
+
+    #[test]
     fn what_is_not_a_whole_request_is_refused() {
-        assert_eq!(Request::parse(&discover(&[60, 9, 1])), Err(PacketError::Truncated(60)));
+        assert_eq!(Request::parse(&discover(&[])[..242]), Err(PacketError::Truncated(53)));
         assert_eq!(Request::parse(&discover(&[])[..239]), Err(PacketError::Foreign));
         let reply = Reply::default().emit(&Request::parse(&discover(&[])).unwrap());
         assert_eq!(Request::parse(&reply), Err(PacketError::Foreign));

@@ -7,7 +7,7 @@ use firstlight_model::Mac;
 use super::{
     CLIENT_PORT, SERVER_PORT,
     client::{Agent, Client},
-    packet::{Options, Reply, Request, code, kind},
+    packet::{Reply, Request, code, kind, relay},
 };
 use crate::{Firmware, Lease};
 
@@ -19,6 +19,9 @@ const BOOT_ITEM: u8 = 71;
 const IPXE_PRIORITY: [u8; 3] = [1, 1, 1];
 /// Spares iPXE its wait for a proxy.
 const IPXE_NO_PROXY: [u8; 3] = [176, 1, 1];
+
+/// A type, and a UUID (RFC 4578, section 2.3).
+const MACHINE_ID_LENGTH: usize = 17;
 
 /// What a client is to fetch next.
 pub struct Next {
@@ -56,7 +59,21 @@ impl Next {
 fn start(kind: u8, request: &Request, server: Ipv4Addr) -> Reply {
     let mut reply = Reply { kind, broadcast: request.broadcast, ..Reply::default() };
     reply.options.add(code::SERVER_ID, &server.octets());
+    // RFC 6842, section 3.
+    echo(&mut reply, request, code::CLIENT_ID);
     reply
+}
+
+/// What a client is to call the server of its lease, and renew at.
+pub fn server_id(request: &Request, server: Ipv4Addr) -> Ipv4Addr {
+    request.relay_info().address(relay::SERVER_ID_OVERRIDE).unwrap_or(server)
+}
+
+/// Firmware with a malformed id still boots, but is not sent it back.
+fn echo_machine_id(reply: &mut Reply, request: &Request) {
+    if request.options.get(code::MACHINE_ID).is_some_and(|id| id.len() == MACHINE_ID_LENGTH) {
+        echo(reply, request, code::MACHINE_ID);
+    }
 }
 
 fn echo(reply: &mut Reply, request: &Request, code: u8) {
@@ -73,15 +90,15 @@ pub fn proxy(kind: u8, request: &Request, server: Ipv4Addr, next: Option<&Next>)
     if next.is_none_or(|next| next.client.agent != Agent::HttpBoot) {
         reply.options.add(code::VENDOR_CLASS, b"PXEClient");
     }
-    echo(&mut reply, request, code::MACHINE_ID);
+    echo_machine_id(&mut reply, request);
     let Some(next) = next else { return reply };
     next.add_to(&mut reply, server);
     // Some UEFI firmware drops a proxy's offer that has discovery options.
     let is_bios = matches!(next.client.firmware, Firmware::Bios | Firmware::BiosIpxe);
     if is_bios && next.client.agent != Agent::Ipxe {
-        let asked = request.options.get(code::VENDOR_OPTIONS).map(Options::parse);
+        let asked = request.options.nested(code::VENDOR_OPTIONS).unwrap_or_default();
         let mut vendor = SKIP_DISCOVERY.to_vec();
-        if let Some(item @ [_, _, _, _]) = asked.iter().flatten().find_map(|o| o.get(BOOT_ITEM)) {
+        if let Some(item @ [_, _, _, _]) = asked.get(BOOT_ITEM) {
             vendor.extend([&[BOOT_ITEM, 4], item].concat());
         }
         vendor.push(code::END);
@@ -94,7 +111,7 @@ pub fn proxy(kind: u8, request: &Request, server: Ipv4Addr, next: Option<&Next>)
 /// firmware on to port 4011 for a file name that it already has.
 pub fn lease(request: &Request, server: Ipv4Addr, lease: &Lease, next: Option<&Next>) -> Reply {
     let kind = if request.kind == kind::DISCOVER { kind::OFFER } else { kind::ACK };
-    let mut reply = start(kind, request, server);
+    let mut reply = start(kind, request, server_id(request, server));
     let options = &mut reply.options;
     if request.kind != kind::INFORM {
         reply.leased = Some(lease.address.addr());
@@ -108,24 +125,28 @@ pub fn lease(request: &Request, server: Ipv4Addr, lease: &Lease, next: Option<&N
     if request.options.get(code::IPXE).is_some() {
         options.add(code::IPXE, &IPXE_NO_PROXY);
     }
-    echo(&mut reply, request, code::CLIENT_ID);
+    if request.relay.is_some() {
+        echo(&mut reply, request, code::SUBNET_SELECTION);
+    }
     if let Some(next) = next {
         next.add_to(&mut reply, server);
-        echo(&mut reply, request, code::MACHINE_ID);
+        echo_machine_id(&mut reply, request);
     }
     reply
 }
 
 /// Tells a client that the address it asks for is not its own.
 pub fn nak(request: &Request, server: Ipv4Addr) -> Reply {
-    let mut reply = Reply { broadcast: true, ..start(kind::NAK, request, server) };
-    echo(&mut reply, request, code::CLIENT_ID);
-    reply
+    Reply { broadcast: true, ..start(kind::NAK, request, server_id(request, server)) }
 }
 
 /// RFC 2131, section 4.1, except that a client with no address always gets a broadcast.
-pub fn destination(request: &Request, reply: &Reply) -> SocketAddrV4 {
+/// `source_port` is the port that the request came from.
+pub fn destination(request: &Request, reply: &Reply, source_port: u16) -> SocketAddrV4 {
     match (request.relay, request.address) {
+        (Some(relay), _) if request.relay_info().get(relay::SOURCE_PORT).is_some() => {
+            SocketAddrV4::new(relay, source_port)
+        }
         (Some(relay), _) => SocketAddrV4::new(relay, SERVER_PORT),
         (None, Some(address)) if reply.kind == kind::ACK => SocketAddrV4::new(address, CLIENT_PORT),
         _ => SocketAddrV4::new(Ipv4Addr::BROADCAST, CLIENT_PORT),
@@ -138,7 +159,10 @@ mod tests {
 
     use proptest::{collection::vec, prelude::*, sample::select};
 
-    use super::{super::packet::tests::discover, *};
+    use super::{
+        super::packet::{Options, tests::discover},
+        *,
+    };
 
     const HTTP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(192, 168, 100, 200), 65_535);
 
@@ -188,7 +212,7 @@ mod tests {
     }
 
     fn options_that_we_read() -> impl Strategy<Value = Vec<u8>> {
-        let code = select(&[43, 50, 52, 53, 54, 60, 61, 77, 82, 93, 97, 175][..]);
+        let code = select(&[43, 50, 52, 53, 54, 60, 61, 77, 82, 93, 97, 118, 175][..]);
         let value = vec(select(&[0, 1, 2, 4, 7, 16, 19, 24, 36, 71, 255][..]), 0..8);
         let option = (code, value).prop_map(|(code, value)| {
             [vec![code, u8::try_from(value.len()).unwrap()], value].concat()

@@ -12,7 +12,7 @@ const ASSUMED_ARCH: &str =
 
 impl App {
     pub(crate) async fn explain_netboot(&self, mac: Mac) -> String {
-        let Some(Boots { inventory, has_dhcp, .. }) = self.boots.get() else {
+        let Some(Boots { inventory, listeners, .. }) = self.boots.get() else {
             return "Nothing, since this server keeps no records.".to_owned();
         };
         let choice = match inventory.choose(mac).await {
@@ -20,7 +20,7 @@ impl App {
             Err(reason) => return format!("No answer: {reason}."),
         };
         let mut text = match inventory.rehearse(&choice, None).await {
-            Ok(()) if *has_dhcp => describe(&choice),
+            Ok(()) if !listeners.is_empty() => describe(&choice),
             Ok(()) => {
                 describe(&choice) + " This server has no --netboot, so another must send it here."
             }

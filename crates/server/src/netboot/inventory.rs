@@ -1,17 +1,18 @@
 //! Decides from the store what each machine boots, and who may be told.
 
 use std::{
-    net::{IpAddr, Ipv4Addr},
+    net::IpAddr,
     sync::{Arc, Weak},
     time::Duration,
 };
 
 use firstlight_model::{Mac, Record, Revision, cmdline::CmdlineTemplate};
 use firstlight_netboot::{
-    Arch, BootFile, Booter, Cmdline, Lease, Linux, LocalFiles, Plan, Query, Refusal, Role, Source,
-    Stage, Verdict,
+    Arch, BootFile, Booter, Cmdline, Lease, Linux, LocalFiles, NoLease, Plan, Query, Refusal, Role,
+    Segment, Source, Stage, Verdict,
 };
 use firstlight_store::{Store, StoredProfile};
+use futures_util::future::BoxFuture;
 use quick_cache::sync::Cache;
 
 use super::Policy;
@@ -177,12 +178,16 @@ impl Booter for Inventory {
         })
     }
 
-    fn lease(&self, mac: Mac, link: Ipv4Addr) -> Verdict<'_, Lease> {
+    fn lease_on<'a>(
+        &'a self,
+        mac: Mac,
+        segment: &'a Segment,
+    ) -> BoxFuture<'a, Result<Lease, NoLease>> {
         Box::pin(async move {
             let (app, record) = self.find(mac).await?;
             let record = record.ok_or_else(|| Refusal::new("no instance has this MAC"))?;
             let nameservers = &app.config.guests.settings.nameservers;
-            self.policy.reservations.lease(&record.instance, mac, link, nameservers)
+            self.policy.reservations.lease(&record.instance, mac, segment, nameservers)
         })
     }
 }

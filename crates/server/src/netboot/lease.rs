@@ -6,7 +6,7 @@ use std::{
 };
 
 use firstlight_model::{Instance, Mac, network::Network};
-use firstlight_netboot::{Lease, Refusal};
+use firstlight_netboot::{Lease, NoLease, Refusal, Segment};
 use ipnet::{IpNet, Ipv4Net};
 
 /// The longest label of a DNS name.
@@ -26,14 +26,14 @@ pub struct Subnet {
 }
 
 impl Reservations {
-    /// `link` is an address on the machine's segment. `nameservers` are the last resort.
+    /// `nameservers` are the last resort.
     pub(super) fn lease(
         &self,
         instance: &Instance,
         mac: Mac,
-        link: Ipv4Addr,
+        segment: &Segment,
         nameservers: &[IpAddr],
-    ) -> Result<Lease, Refusal> {
+    ) -> Result<Lease, NoLease> {
         let network = Network::of(instance);
         let known_by = instance.addresses.iter().filter_map(|address| address.single());
         let mut addresses = Vec::new();
@@ -42,20 +42,24 @@ impl Reservations {
                 .extend(v4(&address).filter(|ip| !ip.is_loopback() && !addresses.contains(ip)));
         }
         let first = *addresses.first().ok_or(Refusal::new("its instance has no IPv4 address"))?;
-        let mut leases: Vec<Lease> =
-            addresses.into_iter().filter_map(|address| self.describe(address, &network)).collect();
-        if leases.iter().any(|lease| lease.address.contains(&link)) {
-            leases.retain(|lease| lease.address.contains(&link));
-            // Two NICs on one segment must not get the same address, if the record has two.
-            let position = instance.macs.iter().position(|known| *known == mac);
-            leases.drain(..position.filter(|position| *position < leases.len()).unwrap_or(0));
-        }
-        let mut lease = leases.into_iter().next().ok_or_else(|| {
-            Refusal::new(format!(
-                "the subnet of {first} is not known; give it in the record's `network`, or with \
-                 --dhcp-subnet"
-            ))
-        })?;
+        let leases: Vec<Lease> =
+            addresses.iter().filter_map(|address| self.describe(*address, &network)).collect();
+        let links = self.links(segment);
+        let on_link = |link| leases.iter().filter(|lease| suits(lease, link)).collect::<Vec<_>>();
+        let mut lease = match links.iter().map(on_link).find(|found| !found.is_empty()) {
+            Some(found) => {
+                // Two NICs on one segment must not get the same address, if the record has two.
+                let position = instance.macs.iter().position(|known| *known == mac);
+                found[position.filter(|position| *position < found.len()).unwrap_or(0)].clone()
+            }
+            None if self.knows(segment) => return Err(elsewhere(&addresses, &links)),
+            None => leases.first().cloned().ok_or_else(|| {
+                Refusal::new(format!(
+                    "the subnet of {first} is not known; give it in the record's `network`, or \
+                     with --dhcp-subnet"
+                ))
+            })?,
+        };
         if lease.dns.is_empty() {
             lease.dns = nameservers.iter().filter_map(v4).collect();
         }
@@ -64,10 +68,30 @@ impl Reservations {
         Ok(lease)
     }
 
+    /// Addresses on the segment, each with its subnet's prefix length, or 32 if that is not known.
+    fn links(&self, segment: &Segment) -> Vec<Ipv4Net> {
+        if let Segment::Attached(ours) = segment {
+            return ours.clone();
+        }
+        let link = segment.link();
+        let known = self.subnet_of(link).map(|subnet| subnet.network.prefix_len());
+        vec![known.and_then(|prefix| Ipv4Net::new(link, prefix).ok()).unwrap_or(link.into())]
+    }
+
+    /// Whether we can tell that an address does not belong on the segment. A relay may well send
+    /// from an address that is on none of its machines' segments, such as its loopback.
+    fn knows(&self, segment: &Segment) -> bool {
+        matches!(segment, Segment::Attached(_)) || self.subnet_of(segment.link()).is_some()
+    }
+
+    fn subnet_of(&self, address: Ipv4Addr) -> Option<&Subnet> {
+        self.subnets.iter().find(|subnet| subnet.network.contains(&address))
+    }
+
     /// Each value comes from the record, or else from the subnet.
     fn describe(&self, address: Ipv4Addr, network: &Network) -> Option<Lease> {
         let entry = network.addresses.iter().find(|entry| entry.net.addr() == address);
-        let subnet = self.subnets.iter().find(|subnet| subnet.network.contains(&address));
+        let subnet = self.subnet_of(address);
         let gateway = entry.and_then(|entry| v4(&entry.gateway?));
         // An entry that gives no prefix reads as a /32.
         let recorded = entry.map(|entry| entry.net).as_ref().map(IpNet::prefix_len);
@@ -80,12 +104,33 @@ impl Reservations {
         }
         Some(Lease {
             address: Ipv4Net::new(address, prefix).ok()?,
-            gateway: gateway.or(subnet.and_then(|subnet| subnet.gateway)),
+            // The subnet's router may itself be one of the machines.
+            gateway: gateway
+                .or(subnet.and_then(|subnet| subnet.gateway))
+                .filter(|it| *it != address),
             dns,
             hostname: None,
             duration: self.lease_time,
         })
     }
+}
+
+fn suits(lease: &Lease, link: &Ipv4Net) -> bool {
+    // A /32 is on no subnet. It works wherever its gateway is.
+    let gateway = lease.gateway.filter(|_| lease.address.prefix_len() == 32);
+    lease.address.contains(&link.addr())
+        || link.contains(&lease.address.addr())
+        || gateway.is_some_and(|gateway| link.contains(&gateway))
+}
+
+fn elsewhere(addresses: &[Ipv4Addr], links: &[Ipv4Net]) -> NoLease {
+    let addresses: Vec<String> = addresses.iter().map(ToString::to_string).collect();
+    let subnets: Vec<String> = links.iter().map(|link| link.trunc().to_string()).collect();
+    NoLease::Unusable(Refusal::new(format!(
+        "it asks from {}, where it has no address; it has {}",
+        subnets.join(" or "),
+        addresses.join(", ")
+    )))
 }
 
 fn v4(address: &IpAddr) -> Option<Ipv4Addr> {
@@ -108,8 +153,13 @@ mod tests {
 
     use super::*;
 
-    /// The lease of the `nic`th of two NICs, in short.
+    /// Behind a relay at `link`.
     fn lease(addresses: &[&str], metadata: Value, nic: u8, link: &str) -> String {
+        lease_on(addresses, metadata, nic, &Segment::Relayed(link.parse().unwrap()))
+    }
+
+    /// The lease of the `nic`th of two NICs, in short.
+    fn lease_on(addresses: &[&str], metadata: Value, nic: u8, segment: &Segment) -> String {
         let instance = Instance {
             addresses: addresses.iter().map(|text| text.parse().unwrap()).collect(),
             macs: vec![Mac([0; 6]), Mac([1; 6])],
@@ -124,7 +174,7 @@ mod tests {
         });
         let reservations = Reservations { subnets: subnets.into(), lease_time: Duration::ZERO };
         let fallback = ["2001:db8::53", "10.0.0.53"].map(|text| text.parse().unwrap());
-        match reservations.lease(&instance, Mac([nic; 6]), link.parse().unwrap(), &fallback) {
+        match reservations.lease(&instance, Mac([nic; 6]), segment, &fallback) {
             Ok(Lease { address, gateway, dns, hostname, .. }) => {
                 format!("{address} {gateway:?} {dns:?} {hostname:?}")
             }
@@ -159,8 +209,35 @@ mod tests {
     }
 
     #[test]
+    fn an_address_of_another_segment_is_not_leased() {
+        let attached = |ours: &[&str]| {
+            Segment::Attached(ours.iter().map(|net| net.parse().unwrap()).collect())
+        };
+        let refusal = "it asks from 10.2.0.0/16, where it has no address; it has 10.1.0.7";
+        for (segment, expected) in [
+            (attached(&["10.2.0.2/16"]), refusal),
+            (Segment::Relayed([10, 2, 0, 2].into()), refusal),
+            (attached(&["10.2.0.2/16", "10.1.0.2/24"]), "10.1.0.7/24"),
+            (attached(&["10.1.0.2/32"]), "10.1.0.7/24"),
+            (Segment::Routed([10, 1, 0, 7].into()), "10.1.0.7/24"),
+        ] {
+            let lease = lease_on(&["10.1.0.7"], json!({}), 0, &segment);
+            assert!(lease.starts_with(expected), "{lease}");
+        }
+    }
+
+    #[test]
+    fn a_lone_address_is_leased_beside_its_gateway_and_a_gateway_gets_no_route_to_itself() {
+        let entry = json!({"address": "203.0.113.7", "cidr": 32, "gateway": "10.1.0.1"});
+        let routed = |link| lease(&[], json!({"network": {"addresses": [entry]}}), 0, link);
+        assert!(routed("10.1.0.2").starts_with("203.0.113.7/32 Some(10.1.0.1)"));
+        assert!(routed("10.2.0.2").contains("no address"));
+        assert!(lease(&["10.1.0.1"], json!({}), 0, "10.1.0.2").starts_with("10.1.0.1/24 None"));
+    }
+
+    #[test]
     fn what_is_missing_is_named() {
         assert!(lease(&["10.1.0.0/28"], json!({}), 0, "10.1.0.2").contains("no IPv4 address"));
-        assert!(lease(&["10.3.0.7"], json!({}), 0, "10.1.0.2").contains("--dhcp-subnet"));
+        assert!(lease(&["10.3.0.7"], json!({}), 0, "10.3.0.2").contains("--dhcp-subnet"));
     }
 }

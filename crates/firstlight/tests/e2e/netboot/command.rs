@@ -33,6 +33,7 @@ fn a_start_that_cannot_work_names_the_cure() {
             ("boot /run/kernel /run", "cannot read /run: not a regular file"),
             ("boot tftp://host/kernel", "use http, https or file"),
             ("boot /run/kernel --cmdline ;", "cannot use --cmdline: iPXE would take the lone `;`"),
+            (&format!("boot /run/kernel --cmdline {}", "a".repeat(2048)), "keeps only 2047"),
             ("boot /run/kernel --ipxe-bios /run/absent", "cannot read --ipxe-bios /run/absent"),
             ("boot /run/kernel -l 10.9.9.9", "it has lo 127.0.0.1/8, br0 10.9.0.1/24"),
             ("boot /run/kernel --file-cache-dir /run/kernel", "choose another --file-cache-dir"),

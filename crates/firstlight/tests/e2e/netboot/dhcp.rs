@@ -62,6 +62,22 @@ fn each_kind_of_firmware_is_sent_to_its_own_loader_on_both_ports() {
 }
 
 #[test]
+fn a_malformed_machine_id_or_last_option_does_not_cost_a_machine_its_boot() {
+    lab(|| {
+        let _server = netboot("boot /run/kernel");
+        let client = socket("0.0.0.0:68");
+        let discover = || Packet::new(DISCOVER, 1).arch(0).option(61, b"\0client");
+        let mut cut_short = discover();
+        cut_short.0.extend([97, 17, 0]);
+        for packet in [discover().option(97, &[]), discover().option(97, &[7; 16]), cut_short] {
+            let answer = packet.ask(&client, EVERYONE);
+            assert_eq!((answer.file(), answer.option(97)), (&*(mac(1) + "/0"), &[][..]));
+            assert_eq!(answer.option(61), b"\0client");
+        }
+    });
+}
+
+#[test]
 fn port_4011_answers_the_address_and_port_that_asked() {
     lab(|| {
         let _server = netboot("boot /run/kernel");

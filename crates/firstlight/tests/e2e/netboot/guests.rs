@@ -1,9 +1,9 @@
 //! Real firmware boots Debian's kernel, beside dnsmasq on the same host.
 
-use std::{path::Path, thread, time::Duration};
+use std::{fs, path::Path, thread, time::Duration};
 
 use firstlight_testkit::{
-    Mock, Process,
+    Mock, Process, Server,
     qemu::{CONSOLE_ARGS, Guest, Linux},
     sh,
 };
@@ -96,12 +96,12 @@ fn a_bios_machine_boots_from_its_second_nic_through_a_slow_api() {
             "initrd": [url(initrd.path()), "file:///run/second.cpio"],
             "cmdline": {
                 "console": "ttyS0", "quiet": true, "panic": -1, "debug": false,
-                "motd": "two words", "config": {"url": "/config"},
+                "motd": "two words", "config": {"url": "/config.cfg"},
             },
             "message": MESSAGE,
         });
         let api = Mock::start(move |seen| match seen.target.as_str() {
-            "/config" => (200, "proxied config\n".into()),
+            "/config.cfg" => (200, "proxied config\n".into()),
             target if target.ends_with(&mac(1)) => {
                 thread::sleep(Duration::from_secs(4));
                 (200, reply.to_string())
@@ -120,9 +120,30 @@ fn a_bios_machine_boots_from_its_second_nic_through_a_slow_api() {
             MESSAGE,
             r#" console=ttyS0 motd="two words" panic=-1 quiet"#,
             "second initrd",
+            "#/file.cfg ",
             "proxied config",
         ] {
             assert!(console.contains(text), "{text:?} is not in:\n{console}");
         }
+    });
+}
+
+#[test]
+fn a_script_that_ipxe_ran_before_ours_does_not_end_up_in_the_initrd() {
+    let linux = Linux::fetch();
+    lab(|| {
+        fs::copy(linux.kernel(), "/run/kernel").unwrap();
+        fs::copy(linux.initrd("echo unpacked well").build(), "/run/initrd").unwrap();
+        fs::write("/run/vars.ipxe", "#!ipxe\nset ours http://10.9.0.1:8000/_/ipxe\n").unwrap();
+        let menu = "#!ipxe\nchain vars.ipxe\nchain ${ours}?mac=${netX/mac}&arch=${buildarch}\n";
+        fs::write("/run/menu.ipxe", menu).unwrap();
+        let _dnsmasq = dnsmasq(&["--enable-tftp", "--tftp-root=/run", "--dhcp-boot=menu.ipxe"]);
+        let flags = "--listen 0.0.0.0:8000 --file-root /run --default-profile p";
+        let server = Server::start(&flags.split(' ').collect::<Vec<_>>());
+        let profile =
+            json!({"name": "p", "kernel": "kernel", "initrd": "initrd", "cmdline": CONSOLE_ARGS});
+        server.apply(json!({"profiles": [profile]}));
+        let console = power_on(&nic("")).wait_for_exit();
+        assert!(console.contains("unpacked well"), "{console}");
     });
 }

@@ -16,11 +16,7 @@ use super::{
     wire::*,
 };
 
-const DECLINE: u8 = 4;
-const NAK: u8 = 6;
-const INFORM: u8 = 8;
-
-fn serve(flags: &str) -> Server {
+pub fn serve(flags: &str) -> Server {
     let flags = format!("--listen 0.0.0.0:8000 --netboot br0 --file-root /run {flags}");
     Server::start(&flags.split_whitespace().collect::<Vec<_>>())
 }

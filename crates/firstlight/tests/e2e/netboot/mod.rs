@@ -3,7 +3,9 @@
 mod command;
 mod dhcp;
 pub mod guests;
+mod interfaces;
 mod inventory;
 pub mod lab;
+mod segments;
 mod tftp;
 pub mod wire;

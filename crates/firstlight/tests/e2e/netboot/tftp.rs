@@ -126,3 +126,20 @@ fn probes_missing_files_writes_and_the_limit_each_get_their_answer() {
         assert_eq!(server.output().matches("stage=loader").count(), 2, "{}", server.output());
     });
 }
+
+#[test]
+fn one_host_cannot_take_every_transfer() {
+    lab(|| {
+        sh("ip -n machine address add 10.9.0.3/24 dev eth0");
+        let _server = serving(2000, "--max-tftp-transfers 20");
+        let request = format!("\0\x01{}/0\0octet\0timeout\060\0", mac(1));
+        let greedy: Vec<UdpSocket> = (0..40).map(|_| socket("10.9.0.3:0")).collect();
+        for (number, client) in greedy.iter().enumerate() {
+            client.send_to(request.as_bytes(), (SERVER, 69)).unwrap();
+            if number < 16 {
+                client.recv(&mut [0; 64]).unwrap();
+            }
+        }
+        fetch(&atftp(&[], SERVER));
+    });
+}
