@@ -47,7 +47,8 @@ impl Upstream {
         } else {
             self.remote.get_or_init(|| build(Client::builder))
         };
-        client.request(method, url.clone())
+        // Without this header a server may compress, and a machine would get the compressed bytes.
+        client.request(method, url.clone()).header(header::ACCEPT_ENCODING, "identity")
     }
 }
 

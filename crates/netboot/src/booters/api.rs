@@ -24,7 +24,7 @@ const MAX_REMEMBERED_MACHINES: usize = 65_536;
 
 /// iPXE waits only two seconds for a proxy's offer. If the API takes longer than this to repeat a
 /// recent yes, that yes stands.
-const DHCP_PATIENCE: Duration = Duration::from_millis(500);
+const DHCP_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// How long a yes serves for the steps up to the script.
 const FIRMWARE_MEMORY: Duration = Duration::from_secs(60);
@@ -93,7 +93,7 @@ impl Booter for ApiBooter {
             let fresh = async { self.ask(mac).await.map(drop) };
             match (remembered, stage) {
                 (false, _) => fresh.await,
-                (true, Stage::Dhcp) => timeout(DHCP_PATIENCE, fresh).await.unwrap_or(Ok(())),
+                (true, Stage::Dhcp) => timeout(DHCP_TIMEOUT, fresh).await.unwrap_or(Ok(())),
                 (true, _) => Ok(()),
             }
         })
@@ -113,7 +113,8 @@ impl Api {
             linux.check_cmdline_length().map_err(|error| refuse(format!("`cmdline`: {error}")))?;
             for file in linux.files() {
                 if let Source::Path(path) = &file.source {
-                    self.local_files.check(path).map_err(|error| refuse(error.to_string()))?;
+                    let checked = self.local_files.check_async(path).await;
+                    checked.map_err(|error| refuse(error.to_string()))?;
                 }
             }
         }

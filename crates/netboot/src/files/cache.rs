@@ -6,11 +6,11 @@ use aws_lc_rs::digest::{SHA256, digest};
 use firstlight_model::ByteSize;
 use url::Url;
 
-use super::{CacheError, Content, FileError, download::Download, shelf::Shelf};
+use super::{CacheError, Content, FileError, directory::Directory, download::Download};
 use crate::{Source, flight::Flights, upstream::Upstream};
 
 pub struct Cache {
-    shelf: Arc<Shelf>,
+    directory: Arc<Directory>,
     pub(crate) upstream: Arc<Upstream>,
     downloads: Flights<String, Result<Fetched, FileError>>,
 }
@@ -25,8 +25,8 @@ pub enum Fetched {
 impl Cache {
     /// Takes up what an earlier run left in `directory`, which one process may use at a time.
     pub fn open(directory: &Path, capacity: ByteSize) -> Result<Self, CacheError> {
-        let shelf = Arc::new(Shelf::open(directory, capacity.0 as u64)?);
-        Ok(Self { shelf, upstream: Arc::default(), downloads: Flights::default() })
+        let directory = Arc::new(Directory::open(directory, capacity.0 as u64)?);
+        Ok(Self { directory, upstream: Arc::default(), downloads: Flights::default() })
     }
 
     /// Returns as soon as the length is known, unless the file must first match `sha256`.
@@ -39,8 +39,8 @@ impl Cache {
             Some(sha256) => format!("content {}", hex::encode(sha256)),
             None => format!("url {}", hex::encode(digest(&SHA256, url.as_str().as_bytes()))),
         };
-        let (shelf, upstream) = (Arc::clone(&self.shelf), Arc::clone(&self.upstream));
-        let download = Download { shelf, upstream, url: url.clone(), key: key.clone(), sha256 };
+        let (directory, upstream) = (Arc::clone(&self.directory), Arc::clone(&self.upstream));
+        let download = Download { directory, upstream, url: url.clone(), key: key.clone(), sha256 };
         self.downloads.join(key, |flight| download.run(flight)).await.unwrap_or_else(|| {
             Err(FileError::Upstream(Source::Url(url.clone()), "the download was cut short".into()))
         })

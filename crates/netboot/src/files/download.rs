@@ -1,25 +1,19 @@
 //! One trip to an upstream: revalidate the copy that the cache has, or fetch a new one.
 
-use std::{
-    fmt::Display,
-    fs::File,
-    io::{self, Write},
-    sync::Arc,
-    time::Duration,
-};
+use std::{fmt::Display, sync::Arc, time::Duration};
 
 use aws_lc_rs::digest::{self, SHA256};
-use bytes::Bytes;
 use firstlight_model::ByteSize;
-use http::{HeaderName, Method, StatusCode, header};
-use nix::sys::statvfs::fstatvfs;
+use http::{Method, StatusCode, header};
 use reqwest::Response;
-use tokio::{sync::watch, task::spawn_blocking, time::timeout};
+use tokio::{sync::watch, time::timeout};
 use url::Url;
 
 use super::{
-    Content, Fetched, FileError, check_digest,
-    shelf::{Entry, Label, Shelf, Slot},
+    Content, Fetched, FileError, OpenFile, check_digest,
+    directory::{Directory, Entry, Label, Slot},
+    policy,
+    writer::{WriteError, Writer},
 };
 use crate::{
     Source,
@@ -37,7 +31,7 @@ const REVALIDATION_TIMEOUT: Duration = Duration::from_secs(15);
 type Outcome = Result<Fetched, FileError>;
 
 pub struct Download {
-    pub shelf: Arc<Shelf>,
+    pub directory: Arc<Directory>,
     pub upstream: Arc<Upstream>,
     pub url: Url,
     pub key: String,
@@ -76,12 +70,12 @@ impl Download {
     }
 
     async fn ask(&self) -> Result<Answer, FileError> {
-        let Some((Entry { label, downloaded, .. }, file)) = self.shelf.get(&self.key) else {
+        let Some((entry, file)) = self.with_entry(Directory::get).await? else {
             return self.ask_afresh().await;
         };
-        let copy = Content { file: file.into(), length: label.length, arrived: None };
-        let copy = Ok(Answer::Current(copy));
-        let (condition, validator) = match (label.etag, label.last_modified) {
+        let Entry { label, downloaded, .. } = entry;
+        let copy = Ok(Answer::Current(Content { file, length: label.length, arrived: None }));
+        let (condition, validator) = match (&label.etag, &label.last_modified) {
             _ if self.sha256.is_some() => return copy,
             (Some(etag), _) => (header::IF_NONE_MATCH, etag),
             (_, Some(date)) => (header::IF_MODIFIED_SINCE, date),
@@ -91,24 +85,46 @@ impl Download {
         };
         let request = self.upstream.request(Method::GET, &self.url).header(condition, validator);
         let outage = match timeout(REVALIDATION_TIMEOUT, request.send()).await {
-            Ok(Ok(response)) if response.status() == StatusCode::NOT_MODIFIED => return copy,
-            Ok(Ok(response)) if !response.status().is_server_error() => return self.anew(response),
-            Ok(Ok(response)) => format!("answered {}", response.status()),
+            Ok(Ok(response)) if response.status() == StatusCode::NOT_MODIFIED => {
+                if !policy::confirms(&label, &self.url, response.url(), response.headers()) {
+                    return self.ask_afresh().await;
+                }
+                self.note_confirmation(&response).await?;
+                return copy;
+            }
+            Ok(Ok(response)) if policy::is_outage(response.status()) => {
+                format!("answered {}", response.status())
+            }
+            Ok(Ok(response)) => return self.anew(response).await,
             Ok(Err(error)) => explain(error),
             Err(_) => format!("no answer in {REVALIDATION_TIMEOUT:?}"),
         };
+        if !policy::may_serve_in_outage(&label) {
+            return Err(self.failed(format!("{outage}, and its Cache-Control forbids the copy")));
+        }
         tracing::warn!("{}; serving the cached copy", self.failed(outage));
         copy
     }
 
-    async fn ask_afresh(&self) -> Result<Answer, FileError> {
-        let response = self.upstream.request(Method::GET, &self.url).send().await;
-        self.anew(response.map_err(|error| self.failed(explain(error)))?)
+    /// The headers of a 304 replace the stored ones (RFC 9111, section 4.3.4).
+    async fn note_confirmation(&self, response: &Response) -> Result<(), FileError> {
+        if !response.headers().contains_key(header::CACHE_CONTROL) {
+            return Ok(());
+        }
+        let time = policy::must_revalidate_at(response.headers(), policy::unix_time());
+        self.with_entry(move |directory, key| directory.set_must_revalidate_at(key, time)).await
     }
 
-    /// Whatever `response` says, the copy that the cache had is out of date.
-    fn anew(&self, response: Response) -> Result<Answer, FileError> {
-        self.shelf.remove(&self.key);
+    async fn ask_afresh(&self) -> Result<Answer, FileError> {
+        let response = self.upstream.request(Method::GET, &self.url).send().await;
+        self.anew(response.map_err(|error| self.failed(explain(error)))?).await
+    }
+
+    /// Unless `response` tells of an outage, the copy that the cache had is out of date.
+    async fn anew(&self, response: Response) -> Result<Answer, FileError> {
+        if !policy::is_outage(response.status()) {
+            self.with_entry(Directory::remove).await?;
+        }
         match response.status() {
             StatusCode::OK => Ok(Answer::New(response)),
             status => Err(self.failed(format!("answered {status}"))),
@@ -119,64 +135,95 @@ impl Download {
     async fn store(
         &self,
         mut response: Response,
-        stream: impl FnOnce(Arc<File>, u64),
+        stream: impl FnOnce(Arc<OpenFile>, u64),
         progress: &watch::Sender<u64>,
     ) -> Outcome {
-        let mut slot = match self.shelf.start() {
-            Ok(slot) => slot,
-            Err(error) => return self.no_room(format!("the cache cannot be written: {error}")),
+        let announced = response.content_length();
+        let hasher = self.sha256.map(|_| digest::Context::new(&SHA256));
+        let directory = Arc::clone(&self.directory);
+        let mut writer =
+            match self.on_disk(move || Writer::start(&directory, announced, hasher)).await? {
+                Ok(writer) => writer,
+                Err(error) => return self.no_room(self.describe(&error)),
+            };
+        let streamed_length = announced.filter(|_| self.sha256.is_none()).unwrap_or(0);
+        if streamed_length > 0 {
+            stream(Arc::clone(&writer.slot.file), streamed_length);
+        }
+        let ended = loop {
+            let chunk = match response.chunk().await {
+                Ok(Some(chunk)) => chunk,
+                Ok(None) => break self.check_digest(&mut writer),
+                Err(error) => break Err(self.failed(explain(error))),
+            };
+            writer = match self.on_disk(move || writer.append(&chunk)).await? {
+                Ok(writer) => writer,
+                Err(error @ WriteError::TooLarge) => return self.no_room(self.describe(&error)),
+                Err(error) => return Err(self.failed(self.describe(&error))),
+            };
+            if writer.length < streamed_length {
+                progress.send_replace(writer.length);
+            }
         };
-        let too_large = || {
-            let capacity = ByteSize(self.shelf.capacity.try_into().unwrap_or(usize::MAX));
-            self.no_room(format!("it does not fit in {capacity} (--file-cache-size)"))
-        };
-        let mut streamed_length = 0;
-        match response.content_length() {
-            Some(length) if !slot.reserve(length) => return too_large(),
-            Some(length) if free_space(&slot.file) < length.into() => {
-                return self.no_room("the cache's disk is full");
-            }
-            Some(length @ 1..) if self.sha256.is_none() => {
-                stream(Arc::clone(&slot.file), length);
-                streamed_length = length;
-            }
-            _ => {}
-        }
-        let mut hasher = self.sha256.map(|_| digest::Context::new(&SHA256));
-        let mut length = 0;
-        while let Some(chunk) = response.chunk().await.map_err(|e| self.failed(explain(e)))? {
-            length += chunk.len() as u64;
-            if !slot.reserve(length) {
-                return too_large();
-            }
-            hasher = append(Arc::clone(&slot.file), chunk, hasher)
-                .await
-                .map_err(|error| self.failed(format!("the cache cannot be written: {error}")))?;
-            if length < streamed_length {
-                progress.send_replace(length);
-            }
-        }
-        if let (Some(hasher), Some(expected)) = (hasher, &self.sha256) {
-            check_digest(self.source(), hasher.finish().as_ref(), expected)?;
-        }
+        let Writer { slot, length, .. } = writer;
         let content = Content { file: Arc::clone(&slot.file), length, arrived: None };
-        self.keep(slot, length, &response);
-        Ok(Fetched::Cached(content))
+        match self.label(length, &response).filter(|_| ended.is_ok()) {
+            Some(label) => self.keep(slot, label).await?,
+            None => self.on_disk(|| drop(slot)).await?,
+        }
+        ended.map(|()| Fetched::Cached(content))
     }
 
-    fn keep(&self, slot: Slot, length: u64, response: &Response) {
-        let header = |name: HeaderName| Some(response.headers().get(name)?.to_str().ok()?.into());
-        let (etag, last_modified) = (header(header::ETAG), header(header::LAST_MODIFIED));
-        let policy: String = header(header::CACHE_CONTROL).unwrap_or_default();
-        let says = |directive| policy.to_ascii_lowercase().contains(directive);
-        let can_revalidate = etag.is_some() || last_modified.is_some();
-        if self.sha256.is_none() && (says("no-store") || says("no-cache") && !can_revalidate) {
-            return;
+    fn check_digest(&self, writer: &mut Writer) -> Result<(), FileError> {
+        let Some((hasher, expected)) = writer.hasher.take().zip(self.sha256) else { return Ok(()) };
+        check_digest(self.source(), hasher.finish().as_ref(), &expected)
+    }
+
+    /// `None` for a file that may not be kept. One that is known by its hash never goes stale.
+    fn label(&self, length: u64, response: &Response) -> Option<Label> {
+        if self.sha256.is_some() {
+            return Some(Label { key: self.key.clone(), length, ..Label::default() });
         }
-        let persist = slot.keep(Label { key: self.key.clone(), length, etag, last_modified });
-        spawn_blocking(|| {
-            persist().inspect_err(|error| tracing::warn!("cannot save a cached file: {error}"))
+        policy::label(&self.key, length, response.url(), response.headers())
+    }
+
+    async fn keep(&self, slot: Slot, label: Label) -> Result<(), FileError> {
+        let persist = self.on_disk(|| slot.keep(label)).await?;
+        let disk = self.directory.disk.clone();
+        tokio::spawn(async move {
+            if let Err(error) = disk.run(persist).await.flatten() {
+                tracing::warn!("cannot save a cached file: {error}");
+            }
         });
+        Ok(())
+    }
+
+    /// Calls `call` with the directory and this download's key, off the workers.
+    async fn with_entry<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&Directory, &str) -> T + Send + 'static,
+    ) -> Result<T, FileError> {
+        let (directory, key) = (Arc::clone(&self.directory), self.key.clone());
+        self.on_disk(move || call(&directory, &key)).await
+    }
+
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        call: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, FileError> {
+        let result = self.directory.disk.run(call).await;
+        result.map_err(|error| self.failed(format!("the cache failed: {error}")))
+    }
+
+    fn describe(&self, error: &WriteError) -> String {
+        match error {
+            WriteError::TooLarge => {
+                let capacity = ByteSize(self.directory.capacity.try_into().unwrap_or(usize::MAX));
+                format!("it does not fit in {capacity} (--file-cache-size)")
+            }
+            WriteError::DiskFull => "the cache's disk is full".to_owned(),
+            WriteError::Io(error) => format!("the cache cannot be written: {error}"),
+        }
     }
 
     fn no_room(&self, why: impl Display) -> Outcome {
@@ -194,25 +241,4 @@ impl Download {
     fn source(&self) -> Source {
         Source::Url(self.url.clone())
     }
-}
-
-fn free_space(file: &File) -> u128 {
-    // A file system that keeps no count reports no blocks at all.
-    let disk = fstatvfs(file).ok().filter(|disk| disk.blocks() > 0);
-    // Blocks are counted in fragments. The "block size" is only the best size for a write.
-    disk.map_or(u128::MAX, |disk| {
-        u128::from(disk.blocks_available()) * u128::from(disk.fragment_size())
-    })
-}
-
-async fn append(
-    file: Arc<File>,
-    chunk: Bytes,
-    mut hasher: Option<digest::Context>,
-) -> io::Result<Option<digest::Context>> {
-    spawn_blocking(move || {
-        hasher.iter_mut().for_each(|hasher| hasher.update(&chunk));
-        (&*file).write_all(&chunk).map(|()| hasher)
-    })
-    .await?
 }

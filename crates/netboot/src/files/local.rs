@@ -3,8 +3,8 @@
 use std::{
     fmt::Display,
     fs::{File, Metadata},
-    io::{self, Read},
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    io,
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::{Component, Path, PathBuf},
     sync::Arc,
 };
@@ -13,8 +13,11 @@ use aws_lc_rs::digest::{self, Digest, SHA256};
 use quick_cache::sync::Cache;
 use tokio::task::spawn_blocking;
 
-use super::{Content, FileError, check_digest};
-use crate::Source;
+use super::{Content, Disk, FileError, OpenFile, check_digest};
+use crate::{
+    Source,
+    flight::{Flight, Flights},
+};
 
 const MAX_DIGESTS: usize = 1024;
 
@@ -27,7 +30,13 @@ struct Inner {
     catalogs: Vec<PathBuf>,
     named: Vec<PathBuf>,
     digests: Cache<Version, Digest>,
+    /// Which disk a path is on is not known until it is open. Callers share one call for each
+    /// path, so that a path which hangs takes one thread, however many machines ask for it.
+    opens: Flights<PathBuf, Result<Opened, FileError>>,
+    searches: Flights<PathBuf, PathBuf>,
 }
+
+type Opened = (Arc<OpenFile>, Metadata);
 
 /// Changes whenever a file's content may have.
 type Version = ([u64; 3], [i64; 2]);
@@ -41,34 +50,62 @@ impl LocalFiles {
             absolute.push(std::path::absolute(root).map_err(|error| unreadable(root, error))?);
         }
         let named = named.iter().map(|path| path.to_path_buf()).collect();
-        let files = Self(Arc::new(Inner {
-            roots: absolute,
-            catalogs: Vec::new(),
-            named,
-            digests: Cache::new(MAX_DIGESTS),
-        }));
+        let files = Self::allowing(absolute, Vec::new(), named);
         files.0.named.iter().try_for_each(|path| files.check(path))?;
         Ok(files)
     }
 
     /// Also allows whatever is under these directories, which are absolute.
     pub fn with_catalogs(self, catalogs: Vec<PathBuf>) -> Self {
-        let (roots, named) = (self.0.roots.clone(), self.0.named.clone());
-        Self(Arc::new(Inner { roots, catalogs, named, digests: Cache::new(MAX_DIGESTS) }))
+        Self::allowing(self.0.roots.clone(), catalogs, self.0.named.clone())
     }
 
-    /// Takes a relative path from the first root that has it.
+    fn allowing(roots: Vec<PathBuf>, catalogs: Vec<PathBuf>, named: Vec<PathBuf>) -> Self {
+        Self(Arc::new(Inner {
+            roots,
+            catalogs,
+            named,
+            digests: Cache::new(MAX_DIGESTS),
+            opens: Flights::default(),
+            searches: Flights::default(),
+        }))
+    }
+
+    /// Takes a relative path from the first root that has it. This may wait for the disk.
     pub fn locate(&self, path: &Path) -> PathBuf {
-        if path.is_absolute() {
-            return path.to_owned();
+        if let Some(place) = self.only_place(path) {
+            return place;
         }
         let places = || self.0.roots.iter().map(|root| root.join(path));
         places().find(|place| place.exists()).or(places().next()).unwrap_or(path.to_owned())
     }
 
-    /// Whether `path` could be served now.
+    /// As [`Self::locate`], without blocking the caller's thread.
+    pub async fn locate_async(&self, path: &Path) -> PathBuf {
+        if let Some(place) = self.only_place(path) {
+            return place;
+        }
+        let found = self.share(&self.0.searches, path, Self::locate).await;
+        found.unwrap_or_else(|| path.to_owned())
+    }
+
+    /// Where `path` must be, if that takes no search.
+    fn only_place(&self, path: &Path) -> Option<PathBuf> {
+        match self.0.roots.as_slice() {
+            _ if path.is_absolute() => Some(path.to_owned()),
+            [root] => Some(root.join(path)),
+            _ => None,
+        }
+    }
+
+    /// Whether `path` could be served now. This may wait for the disk.
     pub fn check(&self, path: &Path) -> Result<(), FileError> {
         self.open_allowed(path).map(drop)
+    }
+
+    /// As [`Self::check`], without blocking the caller's thread.
+    pub async fn check_async(&self, path: &Path) -> Result<(), FileError> {
+        self.open(path, None).await.map(drop)
     }
 
     /// As [`Self::check`], for a file that must have this hash.
@@ -81,18 +118,36 @@ impl LocalFiles {
         path: &Path,
         sha256: Option<&[u8; 32]>,
     ) -> Result<Content, FileError> {
-        let (file, about) = self.open_allowed(path)?;
-        let file = Arc::new(file);
+        let opened = self.share(&self.0.opens, path, |files, path| {
+            let (file, about) = files.open_allowed(path)?;
+            Ok((OpenFile::new(file, Disk::of(Some(about.dev()))), about))
+        });
+        let (file, about) =
+            opened.await.ok_or_else(|| unreadable(path, "the open was cut short"))??;
         if let Some(expected) = sha256 {
             let version =
                 ([about.dev(), about.ino(), about.len()], [about.ctime(), about.ctime_nsec()]);
             let reader = Arc::clone(&file);
-            let compute = async { spawn_blocking(move || hash(&reader)).await? };
+            let compute = async { file.disk.run(move || hash(&reader)).await? };
             let found = self.0.digests.get_or_insert_async(&version, compute).await;
             let found = found.map_err(|error| unreadable(path, error))?;
             check_digest(Source::Path(path.into()), found.as_ref(), expected)?;
         }
         Ok(Content { file, length: about.len(), arrived: None })
+    }
+
+    /// Runs `call` on a blocking thread, or joins the one that is running for `path`.
+    async fn share<T: Clone + Send + Sync + 'static>(
+        &self,
+        flights: &Flights<PathBuf, T>,
+        path: &Path,
+        call: fn(&Self, &Path) -> T,
+    ) -> Option<T> {
+        let (files, owned) = (self.clone(), path.to_owned());
+        let work = |flight: Flight<_, _>| async move {
+            spawn_blocking(move || flight.finish(call(&files, &owned)));
+        };
+        flights.join(path.to_owned(), work).await
     }
 
     fn open_allowed(&self, path: &Path) -> Result<(File, Metadata), FileError> {
@@ -126,13 +181,18 @@ fn unreadable(path: &Path, cause: impl Display) -> FileError {
     FileError::Unreadable(Source::Path(path.into()), cause.to_string())
 }
 
-fn hash(mut file: &File) -> io::Result<Digest> {
-    let (mut context, mut buffer) = (digest::Context::new(&SHA256), vec![0; 256 << 10]);
+/// Reads by offset, since others share the open file.
+fn hash(file: &File) -> io::Result<Digest> {
+    let mut context = digest::Context::new(&SHA256);
+    let mut buffer = vec![0; 256 << 10];
+    let mut offset = 0;
     loop {
-        match file.read(&mut buffer)? {
-            0 => return Ok(context.finish()),
-            length => context.update(&buffer[..length]),
+        let length = file.read_at(&mut buffer, offset)?;
+        if length == 0 {
+            return Ok(context.finish());
         }
+        context.update(&buffer[..length]);
+        offset += length as u64;
     }
 }
 

@@ -1,15 +1,19 @@
 //! Where the bytes of boot files come from: this host, or a cache of what upstreams sent.
 
 mod cache;
+mod directory;
+mod disk;
 mod download;
 mod local;
-mod shelf;
+mod policy;
+mod writer;
 
-use std::{fs::File, sync::Arc};
+use std::sync::Arc;
 
 pub use cache::{Cache, Fetched};
+pub use directory::CacheError;
+pub use disk::{Disk, DiskPermit, OpenFile};
 pub use local::LocalFiles;
-pub use shelf::CacheError;
 use tokio::sync::watch;
 
 use crate::Source;
@@ -29,7 +33,7 @@ pub enum FileError {
 /// An open file, which may still be growing.
 #[derive(Clone)]
 pub struct Content {
-    pub file: Arc<File>,
+    pub file: Arc<OpenFile>,
     /// Its length when whole.
     pub length: u64,
     /// How much of it is there. The channel closes short of `length` if the download breaks.

@@ -7,7 +7,6 @@ use futures_util::{Stream, TryStreamExt, stream};
 use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
-use tokio::task::spawn_blocking;
 use url::Url;
 
 use super::{
@@ -128,7 +127,7 @@ impl Reader {
             None => {
                 let mut piece = vec![0; length];
                 let read = move || file.read_exact_at(&mut piece, start).map(|()| piece);
-                spawn_blocking(read).await??.into()
+                self.content.file.disk.run(read).await??.into()
             }
         };
         Ok(Some((piece, self)))

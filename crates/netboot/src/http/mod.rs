@@ -17,7 +17,7 @@ use url::form_urlencoded;
 
 use crate::{
     Arch, BootFile, FileError, Firmware, Netboot, Plan, Query, Refusal, Role, Source, Stage, Step,
-    files::{Content, Fetched},
+    files::{Content, Disk, Fetched, OpenFile},
     script,
     seal::{Grant, SealError},
 };
@@ -51,7 +51,8 @@ pub fn send_file(
     length: u64,
     sendfile: Option<&Sendfile>,
 ) -> Response<Body> {
-    file::from_disk(request, Content { file: file.into(), length, arrived: None }, sendfile)
+    let file = OpenFile::new(file, Disk::of(None));
+    file::from_disk(request, Content { file, length, arrived: None }, sendfile)
 }
 
 impl Netboot {

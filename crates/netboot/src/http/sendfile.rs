@@ -5,44 +5,78 @@
 //! [`SendfileStream`] knows them by their address, and has the kernel send the file in their place.
 //! That holds for HTTP/1 with hyper's default buffering. `writev(false)` or `pipeline_flush(true)`
 //! would copy the zeros, and then the stream fails before it sends them.
+//!
+//! `sendfile` waits for the disk even on a non-blocking socket. So a worker calls it only for a
+//! piece that is in the page cache, and any other piece is sent from a blocking thread.
 
 use std::{
     collections::VecDeque,
-    fs::File,
     io::{self, ErrorKind, IoSlice},
+    os::fd::AsFd,
     pin::Pin,
     sync::{Arc, LazyLock},
     task::{Context, Poll, ready},
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use nix::sys::sendfile::sendfile64;
+use futures_util::{FutureExt, future::BoxFuture};
+use nix::{
+    poll::{PollFd, PollFlags, PollTimeout, poll},
+    sys::sendfile::sendfile64,
+};
 use parking_lot::Mutex;
 use socket2::SockRef;
 use tokio::{
     io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
+    task::JoinHandle,
 };
+
+use crate::files::{DiskPermit, OpenFile};
 
 /// Never read or written, so it takes address space and no memory.
 static STAND_IN: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; MAX_PIECE]);
 
 pub const MAX_PIECE: usize = 4 << 20;
 
+/// Pages may be evicted while a slow client takes its piece, so they are looked for again.
+const PROBE_LIFETIME: Duration = Duration::from_millis(100);
+
 /// The pieces of files that one connection is yet to send.
 #[derive(Clone, Default)]
 pub struct Sendfile(Arc<Mutex<VecDeque<Piece>>>);
 
 struct Piece {
-    file: Arc<File>,
-    offset: i64,
+    file: Arc<OpenFile>,
+    offset: u64,
     length: usize,
+    state: State,
+}
+
+enum State {
+    Unprobed,
+    /// The piece was in the page cache at this time.
+    InMemory(Instant),
+    /// It was not, so each call takes these three steps.
+    WaitingForSocket,
+    WaitingForThread(BoxFuture<'static, io::Result<DiskPermit>>),
+    Sending(JoinHandle<io::Result<usize>>),
+}
+
+impl Piece {
+    fn probe(&self) -> State {
+        match self.file.is_in_memory(self.offset, self.length) {
+            true => State::InMemory(Instant::now()),
+            false => State::WaitingForSocket,
+        }
+    }
 }
 
 impl Sendfile {
     /// What to give hyper in place of this piece of `file`, of at most [`MAX_PIECE`] bytes.
-    pub(super) fn stand_in(&self, file: Arc<File>, offset: u64, length: usize) -> Bytes {
-        self.0.lock().push_back(Piece { file, offset: offset.cast_signed(), length });
+    pub(super) fn stand_in(&self, file: Arc<OpenFile>, offset: u64, length: usize) -> Bytes {
+        self.0.lock().push_back(Piece { file, offset, length, state: State::Unprobed });
         Bytes::from_static(&STAND_IN[..length])
     }
 }
@@ -66,13 +100,46 @@ impl SendfileStream {
             return Poll::Ready(Err(out_of_step()));
         };
         // Zero, for a file that has shrunk, makes hyper drop the connection.
-        let send = || Ok(sendfile64(&self.stream, &piece.file, Some(&mut piece.offset), length)?);
-        let sent = ready!(self.poll_send(context, send))?;
+        let sent = ready!(self.poll_piece(context, piece))?;
+        piece.offset += sent as u64;
         piece.length -= sent;
         if piece.length == 0 {
             pieces.pop_front();
         }
         Poll::Ready(Ok(sent))
+    }
+
+    fn poll_piece(&self, context: &mut Context<'_>, piece: &mut Piece) -> Poll<io::Result<usize>> {
+        let (offset, length) = (piece.offset, piece.length);
+        loop {
+            piece.state = match &mut piece.state {
+                State::InMemory(probed) if probed.elapsed() < PROBE_LIFETIME => {
+                    let send = || send_part(&self.stream, &piece.file, offset, length);
+                    return self.poll_send(context, send);
+                }
+                State::Unprobed | State::InMemory(_) => piece.probe(),
+                State::WaitingForSocket => {
+                    ready!(self.poll_send(context, || check_writable(&self.stream)))?;
+                    State::WaitingForThread(piece.file.disk.clone().permit().boxed())
+                }
+                State::WaitingForThread(permit) => {
+                    let permit = ready!(permit.poll_unpin(context));
+                    piece.state = State::WaitingForSocket;
+                    // Its own descriptor, since the call may outlast the connection.
+                    let socket = self.stream.as_fd().try_clone_to_owned()?;
+                    let file = Arc::clone(&piece.file);
+                    State::Sending(permit?.spawn(move || send_part(socket, &file, offset, length)))
+                }
+                State::Sending(call) => {
+                    let result = ready!(call.poll_unpin(context));
+                    piece.state = State::WaitingForSocket;
+                    match result? {
+                        Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
+                        result => return Poll::Ready(result),
+                    }
+                }
+            };
+        }
     }
 
     fn poll_send(
@@ -93,6 +160,20 @@ impl SendfileStream {
 impl AsRef<TcpStream> for SendfileStream {
     fn as_ref(&self) -> &TcpStream {
         &self.stream
+    }
+}
+
+fn send_part(socket: impl AsFd, file: &OpenFile, offset: u64, length: usize) -> io::Result<usize> {
+    Ok(sendfile64(socket, &**file, Some(&mut offset.cast_signed()), length)?)
+}
+
+/// Tokio takes a socket for writable until a call of its own would block, and it knows nothing of
+/// what a blocking thread has sent. This is such a call, and it sends no bytes.
+fn check_writable(socket: &TcpStream) -> io::Result<usize> {
+    match poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) {
+        Ok(0) => Err(ErrorKind::WouldBlock.into()),
+        // The send will meet the same error, if it is one that lasts.
+        Ok(_) | Err(_) => Ok(0),
     }
 }
 

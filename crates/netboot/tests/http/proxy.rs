@@ -13,6 +13,8 @@ use firstlight_netboot::{BootFile, SendfileStream};
 use futures_util::future::join_all;
 use hyper::{Request, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
 use crate::fixture::{MAC, Server, Upstream, file, image, send, send_head};
@@ -140,6 +142,62 @@ async fn a_copy_is_revalidated_replaced_kept_through_an_outage_and_dropped() {
         let requests = upstream.requests();
         assert!(requests[1].contains(&format!("{condition}: one")));
         assert!(requests[3].contains(&format!("{condition}: two")));
+    }
+}
+
+#[tokio::test]
+async fn a_mirror_that_says_not_now_leaves_the_copy_in_service_unless_it_forbade_that() {
+    const STATUSES: [&str; 4] = ["429 Slow down", "408 Timeout", "407 Proxy", "425 Early"];
+    for (cache_control, status) in
+        [("public", 200), ("max-age=9999, must-revalidate", 200), ("must-revalidate", 502)]
+    {
+        let upstream = Upstream::start(move |number, _, stream| match number {
+            0 => send(stream, &format!("200 OK\netag: one\ncache-control: {cache_control}"), "old"),
+            1..=4 => send(stream, STATUSES[number - 1], ""),
+            _ => send(stream, "304 Not Modified", ""),
+        });
+        let (server, urls) = Server::for_files(&[file(&upstream.url)]).await;
+        assert_eq!(server.text(&urls[0]).await, "old");
+        for outage in STATUSES {
+            assert_eq!(server.get(&urls[0]).await.status(), status, "{outage}, {cache_control}");
+        }
+        assert_eq!(server.text(&urls[0]).await, "old");
+        assert!(upstream.requests()[0].contains("accept-encoding: identity"));
+    }
+}
+
+#[tokio::test]
+async fn a_redirect_that_goes_back_to_an_older_file_is_followed() {
+    for validator in ["last-modified: Tue, 01 Sep 2026 00:00:00 GMT", "etag: \"1-2\""] {
+        let latest = Arc::new(Mutex::new("v2"));
+        let target = latest.clone();
+        let upstream = Upstream::start(move |_, head, stream| match &head[5..7] {
+            "la" => send(stream, &format!("302 Found\nlocation: /{}", target.lock()), ""),
+            _ if head.contains("\nif-") => send(stream, "304 Not Modified", ""),
+            version => send(stream, &format!("200 OK\n{validator}"), version),
+        });
+        let (server, urls) = Server::for_files(&[file(&format!("{}/latest", upstream.url))]).await;
+        for version in ["v2", "v2", "v1", "v1"] {
+            *latest.lock() = version;
+            assert_eq!(server.text(&urls[0]).await, version);
+        }
+        let is_download = |head: &&String| head.starts_with("get /v") && !head.contains("\nif-");
+        assert_eq!(upstream.requests().iter().filter(is_download).count(), 2);
+    }
+}
+
+#[tokio::test]
+async fn a_file_that_is_not_in_the_page_cache_arrives_whole() {
+    let content = image(LARGE);
+    // Unlike /tmp, this is never kept in memory alone.
+    let saved = NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    fs::write(&saved, &content).unwrap();
+    saved.as_file().sync_all().unwrap();
+    let (server, urls) = Server::for_files(&[file(saved.path().to_str().unwrap())]).await;
+    for evicted_from in [0, 6 << 20] {
+        posix_fadvise(&saved, evicted_from, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+        let fetch = async |_| server.get(&urls[0]).await.bytes().await.unwrap();
+        assert!(join_all((0..4).map(fetch)).await.iter().all(|body| *body == content));
     }
 }
 

@@ -105,18 +105,26 @@ impl Inventory {
             _ => base_url.clone(),
         };
         let cmdline = choice.cmdline(&base_url, &metadata_url, image.as_deref())?;
-        let mut files = self.files(choice, image.as_deref()).into_iter();
+        let mut files = self.files(choice, image.as_deref()).await.into_iter();
         let kernel = files.next().ok_or_else(|| fault(&choice.stored, "it names no kernel"))?;
         Ok(Linux { kernel, initrds: files.collect(), cmdline, message: String::new() })
     }
 
     /// The kernel, and then the initrds.
-    fn files(&self, choice: &Choice, image: Option<&Image>) -> Vec<BootFile> {
-        let located = choice.ready.sources.iter().map(|source| match source {
-            Source::Path(path) => Source::Path(self.local_files.locate(path)).into(),
-            url => url.clone().into(),
-        });
-        image.map_or_else(|| located.collect(), Image::boot_files)
+    async fn files(&self, choice: &Choice, image: Option<&Image>) -> Vec<BootFile> {
+        if let Some(image) = image {
+            return image.boot_files();
+        }
+        let mut files = Vec::new();
+        for source in &choice.ready.sources {
+            files.push(match source {
+                Source::Path(path) => {
+                    Source::Path(self.local_files.locate_async(path).await).into()
+                }
+                url => url.clone().into(),
+            });
+        }
+        files
     }
 
     /// Finds now what would fail later, so that the machine goes on to its disk in place of iPXE.
@@ -126,9 +134,10 @@ impl Inventory {
             return Ok(());
         };
         choice.cmdline("http://server", "http://server", image.as_deref())?;
-        for file in self.files(choice, image.as_deref()) {
+        for file in self.files(choice, image.as_deref()).await {
             if let Source::Path(path) = &file.source {
-                self.local_files.check(path).map_err(|error| fault(&choice.stored, error))?;
+                let checked = self.local_files.check_async(path).await;
+                checked.map_err(|error| fault(&choice.stored, error))?;
             }
         }
         Ok(())

@@ -112,7 +112,7 @@ impl Checker {
     async fn named_file(&self, location: &str) -> Result<(), String> {
         let (checked, cure) = match Source::parse(location).map_err(|error| error.to_string())? {
             Source::Path(path) => (
-                self.files.check(&self.files.locate(&path)),
+                self.files.check_async(&self.files.locate_async(&path).await).await,
                 "put a readable file there, or correct the profile",
             ),
             Source::Url(url) => {

@@ -1,4 +1,5 @@
 //! The cache's directory: which files it holds, how much room they take, and which goes first.
+//! Any call here may wait for the disk, so it is made through [`Directory::disk`].
 //!
 //! A download is `download-N.data`. After a restart it counts as whole only if `download-N.json`
 //! stands beside it, and that is written once the data is on disk.
@@ -7,7 +8,7 @@ use std::{
     collections::HashMap,
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::Arc,
     time::Instant,
@@ -15,6 +16,8 @@ use std::{
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use super::{Disk, OpenFile, policy::Resource};
 
 /// In every name of ours, so that no other file in the directory is ever removed.
 const PREFIX: &str = "download-";
@@ -37,6 +40,10 @@ pub struct Label {
     pub length: u64,
     pub etag: Option<String>,
     pub last_modified: Option<String>,
+    /// Where the redirects ended. `None` stands for the URL that was asked.
+    pub resource: Option<Resource>,
+    /// From this Unix time on, the upstream forbids serving the copy without its word.
+    pub must_revalidate_at: Option<u64>,
 }
 
 #[derive(Clone)]
@@ -48,8 +55,9 @@ pub struct Entry {
     last_use: Option<Instant>,
 }
 
-pub struct Shelf {
-    directory: PathBuf,
+pub struct Directory {
+    path: PathBuf,
+    pub disk: Disk,
     pub capacity: u64,
     state: Mutex<State>,
     _lock: File,
@@ -63,7 +71,7 @@ struct State {
     last_number: u64,
 }
 
-impl Shelf {
+impl Directory {
     pub fn open(directory: &Path, capacity: u64) -> Result<Self, CacheError> {
         let failed = |error| CacheError::Io(directory.into(), error);
         fs::DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(failed)?;
@@ -72,14 +80,16 @@ impl Shelf {
             TryLockError::WouldBlock => CacheError::Locked(directory.into()),
             TryLockError::Error(error) => failed(error),
         })?;
-        let shelf = Self { directory: directory.into(), capacity, state: Mutex::default(), _lock };
-        shelf.take_stock().map_err(failed)?;
-        Ok(shelf)
+        let disk = Disk::of(Some(_lock.metadata().map_err(failed)?.dev()));
+        let opened =
+            Self { path: directory.into(), disk, capacity, state: Mutex::default(), _lock };
+        opened.take_stock().map_err(failed)?;
+        Ok(opened)
     }
 
     fn take_stock(&self) -> io::Result<()> {
         let number = |name: &str| name.strip_prefix(PREFIX)?.split_once('.')?.0.parse().ok();
-        let names = fs::read_dir(&self.directory)?.flatten().map(|entry| entry.file_name());
+        let names = fs::read_dir(&self.path)?.flatten().map(|entry| entry.file_name());
         let mut numbers: Vec<u64> = names.filter_map(|name| number(name.to_str()?)).collect();
         numbers.sort_unstable();
         numbers.dedup();
@@ -97,11 +107,18 @@ impl Shelf {
         Ok(())
     }
 
-    pub fn get(&self, key: &str) -> Option<(Entry, File)> {
+    pub fn get(&self, key: &str) -> Option<(Entry, Arc<OpenFile>)> {
         let mut state = self.state.lock();
         let entry = state.entries.get_mut(key)?;
         entry.last_use = Some(Instant::now());
-        Some((entry.clone(), self.open_whole(entry)?))
+        Some((entry.clone(), OpenFile::new(self.open_whole(entry)?, self.disk.clone())))
+    }
+
+    /// Not saved, so after a restart the earlier time holds until the upstream confirms the copy.
+    pub fn set_must_revalidate_at(&self, key: &str, time: Option<u64>) {
+        if let Some(entry) = self.state.lock().entries.get_mut(key) {
+            entry.label.must_revalidate_at = time;
+        }
     }
 
     pub fn remove(&self, key: &str) {
@@ -119,12 +136,12 @@ impl Shelf {
         };
         let mut options = File::options();
         options.read(true).write(true).create_new(true).mode(0o600);
-        let file = Arc::new(options.open(self.path(number, "data"))?);
-        Ok(Slot { shelf: Arc::clone(self), file, number, reserved: 0, is_kept: false })
+        let file = OpenFile::new(options.open(self.path(number, "data"))?, self.disk.clone());
+        Ok(Slot { directory: Arc::clone(self), file, number, reserved: 0, is_kept: false })
     }
 
     fn path(&self, number: u64, extension: &str) -> PathBuf {
-        self.directory.join(format!("{PREFIX}{number}.{extension}"))
+        self.path.join(format!("{PREFIX}{number}.{extension}"))
     }
 
     /// Something else may have cleaned up in the directory.
@@ -164,8 +181,8 @@ impl Shelf {
 
 /// A download in progress. Dropped before [`Slot::keep`], it leaves nothing behind.
 pub struct Slot {
-    shelf: Arc<Shelf>,
-    pub file: Arc<File>,
+    directory: Arc<Directory>,
+    pub file: Arc<OpenFile>,
     number: u64,
     reserved: u64,
     is_kept: bool,
@@ -175,8 +192,8 @@ impl Slot {
     /// Makes room for the file to be `length` bytes long.
     pub fn reserve(&mut self, length: u64) -> bool {
         let more = length.saturating_sub(self.reserved);
-        let mut state = self.shelf.state.lock();
-        let fits = more == 0 || self.shelf.make_room(&mut state, more);
+        let mut state = self.directory.state.lock();
+        let fits = more == 0 || self.directory.make_room(&mut state, more);
         if fits {
             state.reserved += more;
             self.reserved += more;
@@ -186,19 +203,20 @@ impl Slot {
 
     /// Enters the file at once. The function returned blocks, and makes it outlast a restart.
     pub fn keep(mut self, label: Label) -> impl FnOnce() -> io::Result<()> + use<> {
-        let (shelf, file, number) = (Arc::clone(&self.shelf), Arc::clone(&self.file), self.number);
+        let (directory, file, number) =
+            (Arc::clone(&self.directory), Arc::clone(&self.file), self.number);
         let now = Some(Instant::now());
         let entry = Entry { label: label.clone(), downloaded: now, number, last_use: now };
-        let mut state = shelf.state.lock();
+        let mut state = directory.state.lock();
         state.reserved -= self.reserved;
-        shelf.put(&mut state, entry);
+        directory.put(&mut state, entry);
         self.is_kept = true;
         drop(state);
         move || {
             file.sync_data()?;
-            let state = shelf.state.lock();
+            let state = directory.state.lock();
             if state.entries.get(&label.key).is_some_and(|entry| entry.number == number) {
-                fs::write(shelf.path(number, "json"), serde_json::to_vec(&label)?)?;
+                fs::write(directory.path(number, "json"), serde_json::to_vec(&label)?)?;
             }
             Ok(())
         }
@@ -208,8 +226,8 @@ impl Slot {
 impl Drop for Slot {
     fn drop(&mut self) {
         if !self.is_kept {
-            self.shelf.delete(self.number);
-            self.shelf.state.lock().reserved -= self.reserved;
+            self.directory.delete(self.number);
+            self.directory.state.lock().reserved -= self.reserved;
         }
     }
 }
@@ -222,10 +240,10 @@ mod tests {
 
     use super::*;
 
-    fn filled(shelf: &Arc<Shelf>, length: u8) -> Option<Slot> {
-        let mut slot = shelf.start().unwrap();
+    fn filled(directory: &Arc<Directory>, length: u8) -> Option<Slot> {
+        let mut slot = directory.start().unwrap();
         slot.reserve(length.into()).then_some(())?;
-        (&*slot.file).write_all(&vec![0; length.into()]).unwrap();
+        (&**slot.file).write_all(&vec![0; length.into()]).unwrap();
         Some(slot)
     }
 
@@ -235,21 +253,36 @@ mod tests {
 
     #[test]
     fn the_least_recently_used_goes_first_and_only_whole_files_outlast_a_restart() {
-        let directory = tempfile::tempdir().unwrap();
-        fs::write(directory.path().join("7.data"), "not ours").unwrap();
-        let shelf = Arc::new(Shelf::open(directory.path(), 30).unwrap());
-        assert!(matches!(Shelf::open(directory.path(), 30), Err(CacheError::Locked(_))));
+        let temporary = tempfile::tempdir().unwrap();
+        fs::write(temporary.path().join("7.data"), "not ours").unwrap();
+        let directory = Arc::new(Directory::open(temporary.path(), 30).unwrap());
+        assert!(matches!(Directory::open(temporary.path(), 30), Err(CacheError::Locked(_))));
         for key in ["a", "b", "c"] {
-            filled(&shelf, 10).unwrap().keep(label(key, 10))().unwrap();
+            filled(&directory, 10).unwrap().keep(label(key, 10))().unwrap();
         }
-        shelf.get("a").unwrap();
-        assert!(filled(&shelf, 31).is_none());
-        drop(filled(&shelf, 10).unwrap().keep(label("never synced", 10)));
-        let held = |shelf: &Shelf| ["a", "b", "c", "never synced"].map(|k| shelf.get(k).is_some());
-        assert_eq!(held(&shelf), [true, false, true, true]);
-        drop(shelf);
-        assert_eq!(held(&Shelf::open(directory.path(), 30).unwrap()), [true, false, true, false]);
-        assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 2 * 2 + 2);
+        directory.get("a").unwrap();
+        assert!(filled(&directory, 31).is_none());
+        drop(filled(&directory, 10).unwrap().keep(label("never synced", 10)));
+        let held = |directory: &Directory| {
+            ["a", "b", "c", "never synced"].map(|k| directory.get(k).is_some())
+        };
+        assert_eq!(held(&directory), [true, false, true, true]);
+        drop(directory);
+        assert_eq!(
+            held(&Directory::open(temporary.path(), 30).unwrap()),
+            [true, false, true, false]
+        );
+        assert_eq!(fs::read_dir(temporary.path()).unwrap().count(), 2 * 2 + 2);
+    }
+
+    #[test]
+    fn a_label_with_only_the_first_four_fields_is_read() {
+        let temporary = tempfile::tempdir().unwrap();
+        let label = r#"{"key":"a","length":2,"etag":"e","last_modified":null}"#;
+        fs::write(temporary.path().join("download-1.json"), label).unwrap();
+        fs::write(temporary.path().join("download-1.data"), "ab").unwrap();
+        let (entry, _) = Directory::open(temporary.path(), 30).unwrap().get("a").unwrap();
+        assert_eq!(entry.label.etag.as_deref(), Some("e"));
     }
 
     proptest! {
@@ -257,20 +290,20 @@ mod tests {
 
         #[test]
         fn the_directory_never_outgrows_its_capacity(steps in vec(("[a-d]", 0u8..70, 0..3), 0..30)) {
-            let directory = tempfile::tempdir().unwrap();
-            let shelf = Arc::new(Shelf::open(directory.path(), 100).unwrap());
+            let temporary = tempfile::tempdir().unwrap();
+            let directory = Arc::new(Directory::open(temporary.path(), 100).unwrap());
             let mut running = Vec::new();
             for (key, length, action) in steps {
-                match (filled(&shelf, length), action) {
+                match (filled(&directory, length), action) {
                     (Some(slot), 0) => drop(slot.keep(label(&key, length))),
                     (Some(slot), 1) => running.push(slot),
                     _ => drop(running.pop()),
                 }
-                let files = fs::read_dir(directory.path()).unwrap().flatten();
+                let files = fs::read_dir(temporary.path()).unwrap().flatten();
                 prop_assert!(files.map(|file| file.metadata().unwrap().len()).sum::<u64>() <= 100);
             }
             running.clear();
-            prop_assert!(filled(&shelf, 100).is_some());
+            prop_assert!(filled(&directory, 100).is_some());
         }
     }
 }
