@@ -1,6 +1,8 @@
 //! Who may use the admin routes: the holder of the admin token, or of a JWT with Hollow's scopes.
 
+mod jwk;
 mod jwt;
+mod token;
 
 use std::sync::Arc;
 

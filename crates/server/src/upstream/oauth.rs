@@ -33,7 +33,7 @@ struct Discovery {
 #[derive(Deserialize)]
 struct Grant {
     access_token: String,
-    /// Some issuers write it as a string.
+    /// Some issuers write it as a string, or with a fraction.
     #[serde(default)]
     expires_in: Value,
 }
@@ -64,7 +64,11 @@ impl Tokens {
             found.map_err(|cause| format!("OIDC discovery: {cause}"))?;
 
         let scope = scopes.join(" ");
-        let mut form = vec![("grant_type", "client_credentials"), ("scope", &scope)];
+        let mut form = vec![("grant_type", "client_credentials")];
+        // An empty scope is no valid one (RFC 6749, section 3.3).
+        if !scope.is_empty() {
+            form.push(("scope", &scope));
+        }
         form.extend(audience.as_deref().map(|audience| ("audience", audience)));
         let [user, password] = [client_id, client_secret]
             .map(|text| byte_serialize(text.as_bytes()).collect::<String>());
@@ -79,10 +83,7 @@ impl Tokens {
         let grant = outbound::read_json::<Grant>(response).await;
         let grant = grant.map_err(|cause| format!("the token request: {cause}"))?;
         let seconds = scalar_text(&grant.expires_in).and_then(|text| text.parse().ok());
-        Ok(Token {
-            text: grant.access_token,
-            granted,
-            life: seconds.map_or(Duration::MAX, Duration::from_secs),
-        })
+        let life = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        Ok(Token { text: grant.access_token, granted, life: life.unwrap_or(Duration::MAX) })
     }
 }
