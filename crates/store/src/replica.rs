@@ -200,8 +200,8 @@ impl Follower {
     }
 
     fn read(&mut self) -> Result<(), Error> {
-        let database =
-            self.database.take().map_or_else(|| self.location.reader(POLL_TIMEOUT), Ok)?;
+        let kept = self.database.take().filter(Database::is_usable);
+        let database = kept.map_or_else(|| self.location.reader(POLL_TIMEOUT), Ok)?;
         let has_handover = if let Some((updates, end)) = database.updates_after(self.position)? {
             self.position = end;
             self.memory.publish(&updates)

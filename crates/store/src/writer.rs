@@ -52,6 +52,7 @@ impl Writer {
         let holds_file = matches!(location, Location::Sqlite(_));
         let thread = supervisor.spawn("store-writer", move || {
             let mut is_busy = false;
+            let mut last_failure = None;
             while let Ok(first) = queue.recv() {
                 let mut connected = Ok(());
                 if !database.is_usable() {
@@ -63,6 +64,12 @@ impl Writer {
                     connected.and_then(|()| commit(&database, memory.as_deref(), &mut group));
                 let committed =
                     committed.map(|updates| memory.iter().for_each(|it| _ = it.publish(&updates)));
+                // Callers are told only to try again, and they do, so each cause is logged once.
+                let failure = committed.as_ref().err().map(Error::to_string);
+                if failure.is_some() && failure != last_failure {
+                    tracing::error!(cause = failure, "cannot write");
+                }
+                last_failure = failure;
                 group.into_iter().for_each(|job| job.finish(committed.clone()));
             }
         })?;

@@ -137,7 +137,7 @@ fn launch(directory: &Path, address: SocketAddr) -> Process {
     // Only the server is ever crashed, never the machine, so the page cache is durable enough.
     postgres.arg("-k").arg(directory).args(["--fsync=off", "--shared_buffers=16MB"]);
     let process = Process::start(&mut postgres);
-    process.wait_for("ready to accept connections");
+    process.wait_for("ready to accept");
     process
 }
 
@@ -147,7 +147,11 @@ fn program(name: &str, directory: &Path) -> Command {
     let servers = versions.map(|entry| entry.unwrap().path().join("bin"));
     let newest = servers.filter(|bin| bin.join("postgres").exists()).max();
     let mut command = Command::new(newest.expect("install Debian's `postgresql`").join(name));
-    command.env_clear().current_dir(directory);
+    drop_root(command.env_clear().current_dir(directory));
+    command
+}
+
+pub(crate) fn drop_root(command: &mut Command) -> &mut Command {
     if geteuid().is_root() {
         command.uid(NOBODY).gid(NOBODY);
     }

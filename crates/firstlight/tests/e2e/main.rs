@@ -18,4 +18,6 @@ mod tls;
 mod database;
 mod faults;
 mod import;
+mod libpq;
 mod replicas;
+mod topology;

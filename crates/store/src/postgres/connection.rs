@@ -5,23 +5,27 @@ use std::{
     collections::VecDeque,
     error::Error as _,
     pin::pin,
-    sync::Arc,
-    time::Duration,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{Duration, Instant},
 };
 
 use foldhash::HashMap;
 use futures_util::{FutureExt, TryStreamExt, future::BoxFuture};
 use tokio::runtime::{Builder, Runtime};
-use tokio_postgres::{Client, Statement, error::SqlState};
+use tokio_postgres::{Client, RowStream, Statement, error::SqlState, types::Type};
 
-use super::{PostgresUrl, codec::Parameter};
+use super::{
+    PostgresUrl,
+    codec::Parameter,
+    connect::{Session, Target, share_sessions},
+};
 use crate::{
     Error,
     database::{Row, Value, Visit},
 };
 
-/// For each host in the URL.
-pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// A connection to a server that was only second best is given up this soon, to look again.
+const FALLBACK_LIFETIME: Duration = Duration::from_secs(5);
 /// Bounds on the statements that are sent before their answers are read.
 const MAX_UNANSWERED: usize = 256;
 const MAX_UNANSWERED_BYTES: usize = 4 << 20;
@@ -35,44 +39,98 @@ pub(crate) struct Connection {
     runtime: RefCell<Option<Runtime>>,
     client: Arc<Client>,
     timeout: Duration,
-    statements: RefCell<HashMap<&'static str, Statement>>,
-    unanswered: RefCell<VecDeque<BoxFuture<'static, Answer<u64>>>>,
+    url: PostgresUrl,
+    /// Its place among the URL's hosts.
+    host: usize,
+    expires: Option<Instant>,
+    shares_session: bool,
+    statements: RefCell<HashMap<&'static str, Prepared>>,
+    unanswered: RefCell<VecDeque<BoxFuture<'static, Answer<()>>>>,
     unanswered_bytes: Cell<usize>,
 }
 
-impl Connection {
-    pub fn open(url: &PostgresUrl, timeout: Duration) -> Result<Self, Error> {
-        let runtime = Builder::new_current_thread().enable_all().build();
-        let runtime = runtime.map_err(|error| Error::Unavailable(error.to_string()))?;
-        let (config, tls) = url.settings()?;
-        let hosts = u32::try_from(config.get_hosts().len()).unwrap_or(1);
-        let limit =
-            (*config.get_connect_timeout().unwrap_or(&CONNECT_TIMEOUT)).saturating_mul(hosts + 1);
-        match wait(&runtime, limit, config.connect(tls)) {
-            Ok((client, socket)) => {
-                runtime.spawn(socket);
-                Ok(Self {
-                    runtime: Some(runtime).into(),
-                    client: client.into(),
-                    timeout,
-                    statements: RefCell::default(),
-                    unanswered: RefCell::default(),
-                    unanswered_bytes: Cell::default(),
-                })
-            }
-            Err(error) => {
-                // A name lookup may still hang there.
-                runtime.shutdown_background();
-                Err(match error {
-                    Error::Database(cause) => Error::Unavailable(cause),
-                    other => other,
-                })
+#[derive(Clone)]
+enum Prepared {
+    /// The server's session has it.
+    Named(Statement),
+    /// Its text and its parameters' types are sent each time, since the session is not ours to keep.
+    Unnamed(Arc<(String, Vec<Type>)>),
+}
+
+impl Prepared {
+    async fn query(&self, client: &Client, parameters: Vec<Parameter<'_>>) -> Answer<RowStream> {
+        match self {
+            Self::Named(statement) => client.query_raw(statement, parameters).await,
+            Self::Unnamed(unnamed) => {
+                let (sql, types) = &**unnamed;
+                let typed: Vec<_> = parameters.into_iter().zip(types.iter().cloned()).collect();
+                client.query_typed_raw(sql, typed).await
             }
         }
     }
 
-    /// Also notices a server that has hung up since the last call.
-    pub fn is_open(&self) -> bool {
+    async fn execute(self, client: Arc<Client>, parameters: Vec<Parameter<'static>>) -> Answer<()> {
+        let mut rows = pin!(self.query(&client, parameters).await?);
+        while rows.try_next().await?.is_some() {}
+        Ok(())
+    }
+}
+
+impl Connection {
+    /// To the kind of server that the URL's `target_session_attrs` names.
+    pub fn open(url: &PostgresUrl, timeout: Duration) -> Result<Self, Error> {
+        Self::open_to(url, url.0.target, timeout)
+    }
+
+    /// To the primary. Finds out whether there is a pooler in between.
+    pub fn open_for_store(url: &PostgresUrl, timeout: Duration) -> Result<Self, Error> {
+        let mut connection = Self::open_to(url, Target::Store, timeout)?;
+        let known = &url.0.hosts[connection.host].shares_sessions;
+        if known.get().is_none() {
+            let second = connection.block_on(url.0.connect(Target::Store))??;
+            _ = known.set(connection.wait(share_sessions(&connection.client, &second.client))?);
+        }
+        connection.shares_session = known.get() == Some(&true);
+        Ok(connection)
+    }
+
+    fn open_to(url: &PostgresUrl, target: Target, timeout: Duration) -> Result<Self, Error> {
+        let runtime = Builder::new_current_thread().enable_all().build();
+        let runtime = runtime.map_err(|error| Error::Unavailable(error.to_string()))?;
+        let Session { client, host, is_fallback } = match runtime.block_on(url.0.connect(target)) {
+            Ok(session) => session,
+            Err(error) => {
+                // A name lookup may still hang there.
+                runtime.shutdown_background();
+                return Err(error);
+            }
+        };
+        Ok(Self {
+            runtime: Some(runtime).into(),
+            client: client.into(),
+            timeout,
+            url: url.clone(),
+            host,
+            expires: is_fallback.then(|| Instant::now() + FALLBACK_LIFETIME),
+            shares_session: false,
+            statements: RefCell::default(),
+            unanswered: RefCell::default(),
+            unanswered_bytes: Cell::default(),
+        })
+    }
+
+    /// Whether a pooler may give each transaction another session. Nothing may then be left in
+    /// one, and each statement with parameters must be inside a transaction.
+    pub fn shares_session(&self) -> bool {
+        self.shares_session
+    }
+
+    /// False if the server has hung up since the last call, or another may have taken its place.
+    pub fn is_usable(&self) -> bool {
+        let is_replaced = self.url.0.current_host.load(Relaxed) != self.host;
+        if is_replaced || self.expires.is_some_and(|time| time < Instant::now()) {
+            return false;
+        }
         let look = tokio::task::yield_now().then(|()| tokio::task::yield_now()).map(Ok);
         self.wait(look).is_ok() && !self.client.is_closed()
     }
@@ -94,11 +152,11 @@ impl Connection {
 
     /// Queues a statement, whose failure fails a later call.
     pub fn send(&self, sql: &'static str, values: &[Value<'_>]) -> Result<(), Error> {
-        let (statement, client) = (self.prepare(sql)?, self.client.clone());
+        let statement = self.prepare(sql)?;
         let parameters: Vec<_> = values.iter().map(|it| Parameter::of(it).into_owned()).collect();
         self.unanswered_bytes
             .update(|sum| sum + parameters.iter().map(Parameter::len).sum::<usize>());
-        let mut answer = async move { client.execute_raw(&statement, parameters).await }.boxed();
+        let mut answer = statement.execute(self.client.clone(), parameters).boxed();
         // The first poll queues the request, so statements run in the order of these calls.
         if let Some(early) = answer.as_mut().now_or_never() {
             answer = std::future::ready(early).boxed();
@@ -116,7 +174,7 @@ impl Connection {
         visit: Visit<'_>,
     ) -> Result<(), Error> {
         let statement = self.prepare(sql)?;
-        let query = self.client.query_raw(&statement, values.iter().map(Parameter::of));
+        let query = statement.query(&self.client, values.iter().map(Parameter::of).collect());
         // Together, so that the query shares a round trip with what is queued before it.
         let ((), rows) = self.wait(futures_util::future::try_join(self.answers(), query))?;
         let mut rows = pin!(rows);
@@ -137,12 +195,19 @@ impl Connection {
         }
     }
 
-    fn prepare(&self, sql: &'static str) -> Result<Statement, Error> {
+    fn prepare(&self, sql: &'static str) -> Result<Prepared, Error> {
         if let Some(statement) = self.statements.borrow().get(sql) {
             return Ok(statement.clone());
         }
         self.settle()?;
-        let statement = self.wait(self.client.prepare(&respell(sql)))?;
+        let text = respell(sql);
+        let named = self.wait(self.client.prepare(&text))?;
+        let statement = if self.shares_session {
+            // Dropping the named one closes it, before the transaction ends.
+            Prepared::Unnamed((text, named.params().to_vec()).into())
+        } else {
+            Prepared::Named(named)
+        };
         self.statements.borrow_mut().insert(sql, statement.clone());
         Ok(statement)
     }
@@ -160,11 +225,19 @@ impl Connection {
     }
 
     fn wait<T>(&self, work: impl Future<Output = Answer<T>>) -> Result<T, Error> {
-        let result = match &*self.runtime.borrow() {
-            Some(runtime) => wait(runtime, self.timeout, work),
-            None => Err(Error::Unavailable("the connection is closed".into())),
+        let limit = self.timeout;
+        let result = match self.block_on(async { tokio::time::timeout(limit, work).await })? {
+            Ok(answer) => answer.map_err(Error::from),
+            Err(_) => Err(Error::Unavailable(format!("no answer in {limit:?}"))),
         };
         result.inspect_err(|_| self.close())
+    }
+
+    fn block_on<T>(&self, work: impl Future<Output = T>) -> Result<T, Error> {
+        match &*self.runtime.borrow() {
+            Some(runtime) => Ok(runtime.block_on(work)),
+            None => Err(Error::Unavailable("the connection is closed".into())),
+        }
     }
 
     /// The server then undoes the open transaction, and frees its locks.
@@ -180,15 +253,6 @@ impl Drop for Connection {
     }
 }
 
-fn wait<T>(
-    runtime: &Runtime,
-    limit: Duration,
-    work: impl Future<Output = Answer<T>>,
-) -> Result<T, Error> {
-    let answer = runtime.block_on(async { tokio::time::timeout(limit, work).await });
-    Ok(answer.map_err(|_| Error::Unavailable(format!("no answer in {limit:?}")))??)
-}
-
 /// From SQLite's spelling of a statement to PostgreSQL's.
 fn respell(sql: &str) -> String {
     let mut parts = sql.split("INDEXED BY ");
@@ -198,14 +262,19 @@ fn respell(sql: &str) -> String {
     sql.replace('?', "$").replace("instr(", "strpos(")
 }
 
+/// Of the server's error, only the message, since the detail can quote a row.
+pub(super) fn describe(error: &tokio_postgres::Error) -> String {
+    match (error.as_db_error(), error.source()) {
+        (Some(refusal), _) => refusal.message().to_owned(),
+        (None, Some(cause)) => format!("{error}: {cause}"),
+        (None, None) => error.to_string(),
+    }
+}
+
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
-        // Only the message, since the detail can quote a row.
-        let Some(refusal) = error.as_db_error() else {
-            let cause = error.source().map(|cause| format!(": {cause}")).unwrap_or_default();
-            return Self::Unavailable(format!("{error}{cause}"));
-        };
-        let (code, message) = (refusal.code(), refusal.message().to_owned());
+        let message = describe(&error);
+        let Some(code) = error.code() else { return Self::Unavailable(message) };
         // These classes are: connection, insufficient resources, and operator intervention.
         let is_passing = ["08", "53", "57"].iter().any(|class| code.code().starts_with(class));
         match *code {

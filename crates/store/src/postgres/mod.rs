@@ -3,10 +3,15 @@
 //! Writers take turns, under one advisory lock. So revisions have no gaps and become visible in
 //! their order, and the store's rules see no other write between their reads and their writes.
 
+mod chain;
 mod codec;
+mod connect;
 mod connection;
+mod conninfo;
+mod defaults;
 mod tls;
 mod url;
+mod verifier;
 
 use std::{
     cell::Cell,
@@ -31,16 +36,24 @@ const WRITERS_LOCK: u64 = 0x464c_6974;
 const LONGEST_TURN: Duration = Duration::from_secs(300);
 const INSPECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The planner would take a table that one transaction is filling for an empty one, and scan it
-/// whole for each row. `off` is the only `synchronous_commit` that loses acknowledged writes.
-const SESSION: &str = "
-    SET search_path = firstlight; SET enable_seqscan = off; SET jit = off;
-    SET lock_timeout = '1s'; SET statement_timeout = 0;
-    SET default_transaction_isolation = 'read committed';
-    SELECT set_config('synchronous_commit', 'on', false)
-        WHERE current_setting('synchronous_commit') = 'off';
-    SELECT set_config(name, 'lz4', false) FROM pg_settings
-        WHERE name = 'default_toast_compression' AND 'lz4' = ANY (enumvals)";
+/// Our settings, for a `SESSION` or, if `LOCAL`, for one transaction. The planner would take a table
+/// that one transaction is filling for an empty one, and scan it whole for each row.
+fn settings(scope: &str) -> String {
+    format!(
+        "SET {scope} search_path = firstlight; SET {scope} enable_seqscan = off;
+         SET {scope} jit = off; SET {scope} lock_timeout = '1s'; SET {scope} statement_timeout = 0"
+    )
+}
+
+/// `off` is the only `synchronous_commit` that loses acknowledged writes.
+fn write_settings(is_local: bool) -> String {
+    format!(
+        "SELECT set_config('synchronous_commit', 'on', {is_local})
+             WHERE current_setting('synchronous_commit') = 'off';
+         SELECT set_config(name, 'lz4', {is_local}) FROM pg_settings
+             WHERE name = 'default_toast_compression' AND 'lz4' = ANY (enumvals)"
+    )
+}
 
 /// A replica that is paused or cut off during its turn would keep the lock for good. Ending its
 /// session undoes its transaction, none of which it has acknowledged.
@@ -68,8 +81,10 @@ pub(crate) struct Postgres {
 impl Postgres {
     /// Each call fails once the server has been silent for `timeout`.
     pub fn connect(url: &PostgresUrl, timeout: Duration) -> Result<Self, Error> {
-        let connection = Connection::open(&url.for_writing(), timeout)?;
-        connection.script(SESSION)?;
+        let connection = Connection::open_for_store(url, timeout)?;
+        if !connection.shares_session() {
+            connection.script(&format!("{}; {}", settings("SESSION"), write_settings(false)))?;
+        }
         Ok(Self { connection, is_in_transaction: false.into() })
     }
 
@@ -118,12 +133,29 @@ impl Postgres {
         if found > known { Err(Error::TooNew { found, known }) } else { Ok(found) }
     }
 
+    /// The statements that start a transaction with these modes.
+    fn begin(&self, modes: &str) -> String {
+        if self.connection.shares_session() {
+            format!("BEGIN {modes}; {}", settings("LOCAL"))
+        } else {
+            format!("BEGIN {modes}")
+        }
+    }
+
     fn take_turn(&self) -> Result<(), Error> {
         let started = Instant::now();
-        self.is_in_transaction.set(true);
-        let lock = format!("BEGIN; SELECT pg_advisory_xact_lock({WRITERS_LOCK})");
-        while !self.connection.script_unless_locked(&lock)? {
+        let mut lock = self.begin("ISOLATION LEVEL READ COMMITTED");
+        if self.connection.shares_session() {
+            lock += &format!("; {}", write_settings(true));
+        }
+        lock += &format!("; SELECT pg_advisory_xact_lock({WRITERS_LOCK})");
+        loop {
+            self.is_in_transaction.set(true);
+            if self.connection.script_unless_locked(&lock)? {
+                return Ok(());
+            }
             self.connection.script("ROLLBACK")?;
+            self.is_in_transaction.set(false);
             self.each(END_STALLED_TURN, values![WRITERS_LOCK], &mut |_| {
                 tracing::warn!("ended the database session of a replica that stalled in a write");
                 Ok(true)
@@ -132,7 +164,6 @@ impl Postgres {
                 return Err(Error::Unavailable("another replica's write does not end".into()));
             }
         }
-        Ok(())
     }
 }
 
@@ -142,7 +173,14 @@ impl Engine for Postgres {
     }
 
     fn each(&self, sql: &'static str, values: &[Value<'_>], visit: Visit<'_>) -> Result<(), Error> {
-        self.connection.each(sql, values, visit)
+        if self.is_in_transaction.get() || !self.connection.shares_session() {
+            return self.connection.each(sql, values, visit);
+        }
+        self.is_in_transaction.set(true);
+        let begun = self.connection.script(&self.begin("ISOLATION LEVEL READ COMMITTED"));
+        let read = begun.and_then(|()| self.connection.each(sql, values, visit));
+        self.roll_back();
+        read
     }
 
     fn begin_write(&self) -> Result<(), Error> {
@@ -153,7 +191,7 @@ impl Engine for Postgres {
 
     fn begin_snapshot(&self) -> Result<(), Error> {
         self.is_in_transaction.set(true);
-        self.connection.script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+        self.connection.script(&self.begin("ISOLATION LEVEL REPEATABLE READ READ ONLY"))
     }
 
     fn commit(&self) -> Result<(), Error> {
@@ -165,7 +203,7 @@ impl Engine for Postgres {
     }
 
     fn is_usable(&self) -> bool {
-        !self.is_in_transaction.get() && self.connection.is_open()
+        !self.is_in_transaction.get() && self.connection.is_usable()
     }
 
     fn is_remote(&self) -> bool {
