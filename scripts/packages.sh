@@ -34,6 +34,7 @@ install_missing() {
     for package in "$@"; do
       case $package in
         nginx-light) update-rc.d nginx disable ;;
+        pgbouncer) update-rc.d pgbouncer disable ;;
       esac
     done
   ' install "${missing[@]}"
