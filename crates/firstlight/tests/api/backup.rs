@@ -3,7 +3,7 @@
 use std::{
     fs,
     os::unix::fs::PermissionsExt,
-    path::Path,
+    path::{Path, PathBuf},
     sync::atomic::{AtomicUsize, Ordering::SeqCst},
     thread,
 };
@@ -58,18 +58,39 @@ fn a_database_of_each_format_opens_with_all_that_it_holds() {
     ["format-1", "format-2"].into_iter().for_each(check_fixture);
 }
 
+/// A dump of what release 0.1.0 wrote, with the same records again.
+#[cfg(feature = "e2e")]
+#[test]
+fn the_releases_postgresql_database_opens_with_all_that_it_holds() {
+    let postgres = firstlight_testkit::Postgres::start();
+    let database = postgres.create_database();
+    let dump = read_fixture("release-0.1.0/postgres.sql");
+    postgres.restore(&database, &format!("SET ROLE firstlight;\n{dump}"));
+    check_contents(&postgres.url(&database), &read_fixture("release-0.1.0/ticket"));
+}
+
+fn fixture(name: &str) -> PathBuf {
+    repository().join("crates/firstlight/tests/fixtures").join(name)
+}
+
+fn read_fixture(name: &str) -> String {
+    fs::read_to_string(fixture(name)).unwrap()
+}
+
 fn check_fixture(format: &str) {
-    let fixtures = repository().join("crates/firstlight/tests/fixtures/format-1");
-    let read = |name| fs::read_to_string(fixtures.join(name)).unwrap();
     let directory = tempfile::tempdir().unwrap();
     let file = directory.path().join("db");
-    fs::copy(fixtures.with_file_name(format).join("sqlite.db"), &file).unwrap();
-    let server = serve(&file);
-    assert_eq!(run(&mut server.cli(&["export"])), read("export.yaml"));
+    fs::copy(fixture(format).join("sqlite.db"), &file).unwrap();
+    check_contents(&format!("sqlite:{}", file.display()), &read_fixture("format-1/ticket"));
+}
+
+fn check_contents(database: &str, ticket: &str) {
+    let server = Server::start(&["--database", database]);
+    assert_eq!(run(&mut server.cli(&["export"])), read_fixture("format-1/export.yaml"));
     assert!(run(&mut server.cli(&["events", "rescued"])).contains("phone-home"));
     server.guest("127.0.1.1").get("/userdata").says("#cloud-config");
     // The ticket was sealed with the stored key, to last a century.
-    let by_ticket = format!("{}/userdata", read("ticket").trim());
+    let by_ticket = format!("{}/userdata", ticket.trim());
     server.guest("127.0.9.9").get(&by_ticket).says("#cloud-config");
     // `rescued` has spent its `install`, and has booted another profile since.
     let rescued = json!({"boot": {"profile": "install", "once": true}});
@@ -82,7 +103,7 @@ fn check_fixture(format: &str) {
     assert!(tagged(&server).contains("whole"));
     put(&server, "whole", json!({"userdata": "kept"}));
     drop(server);
-    let server = serve(&file);
+    let server = Server::start(&["--database", database]);
     assert!(!tagged(&server).contains("whole"));
     server.guest("127.0.1.1").get("/userdata").is(404);
 }
