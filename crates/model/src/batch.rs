@@ -5,7 +5,9 @@ use std::{collections::HashMap, fmt::Display};
 use serde_json::Value;
 use uuid::Uuid;
 
-use crate::{Address, FieldError, Instance, InstanceSpec, Limits, Mac, Profile, Tap};
+use crate::{
+    Address, FieldError, Instance, InstanceDraft, InstanceSpec, Key, Limits, Mac, Profile, Tap,
+};
 
 /// The lists of a manifest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,11 +33,27 @@ impl Section {
 }
 
 /// Records to be written together, no two of which claim the same id, name, address, MAC or tap.
+///
+/// A record's position, the N of `instances[N]`, counts the refused records before it too.
 #[derive(Default)]
 pub struct Batch {
     profiles: Vec<Profile>,
     specs: Vec<InstanceSpec>,
+    /// Each claim, with the position of the first record that made it.
     claims: HashMap<Claim, usize>,
+    refused_profiles: usize,
+    /// In order of position.
+    refused_instances: Vec<(usize, Option<Key>)>,
+}
+
+/// One reason for which a [`Batch`] refuses a record.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct RecordError {
+    /// Its field starts with `instances[N]` or `profiles[N]`.
+    pub error: FieldError,
+    /// The position of the record that made the same claim first, if that is the reason.
+    pub earlier: Option<usize>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -45,50 +63,93 @@ enum Claim {
     Address(Address),
     Mac(Mac),
     Tap(Tap),
+    ProfileName(String),
+}
+
+impl Claim {
+    fn all_of(spec: &InstanceSpec) -> impl Iterator<Item = Self> {
+        let Instance { name, addresses, macs, tap, .. } = &spec.instance;
+        (spec.id.map(Self::Id).into_iter())
+            .chain(name.clone().map(Self::Name))
+            .chain(addresses.iter().copied().map(Self::Address))
+            .chain(tap.clone().map(Self::Tap))
+            .chain(macs.iter().copied().map(Self::Mac))
+    }
+
+    fn field_and_value(&self) -> (&'static str, &dyn Display) {
+        match self {
+            Self::Id(id) => ("id", id),
+            Self::Name(name) | Self::ProfileName(name) => ("name", name),
+            Self::Address(address) => ("addresses", address),
+            Self::Mac(mac) => ("macs", mac),
+            Self::Tap(tap) => ("tap", tap),
+        }
+    }
 }
 
 impl Batch {
-    /// Validates the next record. Errors are placed within `instances[N]` or `profiles[N]`.
+    /// Validates the next record, and gives its first error.
     pub fn push(
         &mut self,
         section: Section,
         value: &Value,
         limits: &Limits,
     ) -> Result<(), FieldError> {
-        match section {
-            Section::Instances => self.push_instance(value, limits),
-            Section::Profiles => self
-                .push_profile(value, limits)
-                .map_err(|error| error.within(&format!("profiles[{}]", self.profiles.len()))),
-        }
+        let errors = match section {
+            Section::Instances => self.add_instance(InstanceDraft::read(value, limits)),
+            Section::Profiles => Vec::from_iter(self.add_profile(value, limits).err()),
+        };
+        errors.into_iter().next().map_or(Ok(()), |first| Err(first.error))
     }
 
+    /// Takes the next profile, if it is valid and its name is free.
+    pub fn add_profile(&mut self, value: &Value, limits: &Limits) -> Result<(), RecordError> {
+        let position = self.profiles.len() + self.refused_profiles;
+        let read = limits
+            .check_size("", value.to_string().as_bytes())
+            .and_then(|()| Profile::from_json(value));
+        let mut refusal = match read {
+            Err(error) => RecordError { error, earlier: None },
+            Ok(profile) => match self.claim(Claim::ProfileName(profile.name.clone()), position) {
+                Some(clash) => clash,
+                None => {
+                    self.profiles.push(profile);
+                    return Ok(());
+                }
+            },
+        };
+        self.refused_profiles += 1;
+        refusal.error = refusal.error.within(&format!("profiles[{position}]"));
+        Err(refusal)
+    }
+
+    /// Takes the next instance, or gives every reason not to. The valid fields of a refused
+    /// instance still make their claims, so that one reading finds every clash.
+    pub fn add_instance(&mut self, draft: InstanceDraft) -> Vec<RecordError> {
+        let position = self.specs.len() + self.refused_instances.len();
+        let InstanceDraft { spec, mut errors } = draft;
+        if errors.is_empty() && spec.key().is_none() {
+            let problem = "needs a `name` or an `id`, by which the next apply can find it";
+            errors.push(FieldError::new("", problem));
+        }
+        let invalid = errors.into_iter().map(|error| RecordError { error, earlier: None });
+        let clashes = Claim::all_of(&spec).filter_map(|claim| self.claim(claim, position));
+        let placed = |it: RecordError| RecordError { error: it.error.in_instance(position), ..it };
+        let errors: Vec<_> = invalid.chain(clashes).map(placed).collect();
+        if errors.is_empty() {
+            self.specs.push(spec);
+        } else {
+            self.refused_instances.push((position, spec.key()));
+        }
+        errors
+    }
+
+    /// The valid profiles, in order.
     pub fn profiles(&self) -> &[Profile] {
         &self.profiles
     }
 
-    fn push_profile(&mut self, value: &Value, limits: &Limits) -> Result<(), FieldError> {
-        limits.check_size("", value.to_string().as_bytes())?;
-        let profile = Profile::from_json(value)?;
-        if let Some(other) = self.profiles.iter().position(|other| other.name == profile.name) {
-            return Err(FieldError::new(
-                "name",
-                format!("{} is also in profiles[{other}]", profile.name),
-            ));
-        }
-        self.profiles.push(profile);
-        Ok(())
-    }
-
-    fn push_instance(&mut self, value: &Value, limits: &Limits) -> Result<(), FieldError> {
-        let position = self.specs.len();
-        let spec = InstanceSpec::from_json(value, limits)
-            .and_then(|spec| self.claim_all(&spec).map(|()| spec))
-            .map_err(|error| error.in_instance(position))?;
-        self.specs.push(spec);
-        Ok(())
-    }
-
+    /// The valid instances, in order.
     pub fn specs(&self) -> &[InstanceSpec] {
         &self.specs
     }
@@ -97,24 +158,27 @@ impl Batch {
         (self.profiles, self.specs)
     }
 
-    fn claim_all(&mut self, spec: &InstanceSpec) -> Result<(), FieldError> {
-        if spec.key().is_none() {
-            let problem = "needs a `name` or an `id`, by which the next apply can find it";
-            return Err(FieldError::new("", problem));
-        }
-        let Instance { name, addresses, macs, tap, .. } = &spec.instance;
-        spec.id.iter().try_for_each(|id| self.claim("id", id, Claim::Id(*id)))?;
-        name.iter().try_for_each(|name| self.claim("name", name, Claim::Name(name.clone())))?;
-        addresses.iter().try_for_each(|ip| self.claim("addresses", ip, Claim::Address(*ip)))?;
-        tap.iter().try_for_each(|tap| self.claim("tap", tap, Claim::Tap(tap.clone())))?;
-        macs.iter().try_for_each(|mac| self.claim("macs", mac, Claim::Mac(*mac)))
+    /// Gives the clash, if an earlier record has made this claim.
+    fn claim(&mut self, claim: Claim, position: usize) -> Option<RecordError> {
+        let Some(&earlier) = self.claims.get(&claim) else {
+            self.claims.insert(claim, position);
+            return None;
+        };
+        let holder = match (&claim, self.instance_key(earlier)) {
+            (Claim::ProfileName(_), _) => format!("profiles[{earlier}]"),
+            (_, Some(key)) => format!("instances[{earlier}] ({key})"),
+            (_, None) => format!("instances[{earlier}]"),
+        };
+        let (field, value) = claim.field_and_value();
+        let error = FieldError::new(field, format!("{value} is also in {holder}"));
+        Some(RecordError { error, earlier: Some(earlier) })
     }
 
-    fn claim(&mut self, field: &str, what: &dyn Display, claim: Claim) -> Result<(), FieldError> {
-        let Some(other) = self.claims.insert(claim, self.specs.len()) else { return Ok(()) };
-        let key = self.specs.get(other).and_then(InstanceSpec::key);
-        let label = key.map(|key| format!(" ({key})")).unwrap_or_default();
-        Err(FieldError::new(field, format!("{what} is also in instances[{other}]{label}")))
+    fn instance_key(&self, position: usize) -> Option<Key> {
+        match self.refused_instances.binary_search_by_key(&position, |(refused, _)| *refused) {
+            Ok(index) => self.refused_instances[index].1.clone(),
+            Err(refused_before) => self.specs.get(position - refused_before)?.key(),
+        }
     }
 }
 
@@ -127,13 +191,30 @@ mod tests {
     #[test]
     fn a_batch_refuses_a_second_claim() {
         let mut batch = Batch::default();
-        batch
-            .push_instance(&json!({"name": "a", "addresses": ["10.0.0.1"]}), &Limits::WIDEST)
-            .unwrap();
-        let second = json!({"name": "b", "addresses": ["10.0.0.1/32"]});
+        let mut push = |value| batch.push(Section::Instances, &value, &Limits::WIDEST);
+        push(json!({"name": "a", "addresses": ["10.0.0.1"]})).unwrap();
         assert_eq!(
-            batch.push_instance(&second, &Limits::WIDEST).unwrap_err().to_string(),
+            push(json!({"name": "b", "addresses": ["10.0.0.1/32"]})).unwrap_err().to_string(),
             "instances[1].addresses: 10.0.0.1 is also in instances[0] (a)"
         );
+    }
+
+    #[test]
+    fn a_refused_instance_keeps_its_position_and_its_claims() {
+        let mut batch = Batch::default();
+        let mut add = |value| -> Vec<String> {
+            let errors = batch.add_instance(InstanceDraft::read(&value, &Limits::WIDEST));
+            errors.iter().map(|it| it.error.to_string()).collect()
+        };
+        assert_eq!(add(json!({"name": "a", "id": "x", "addresses": ["y", "10.0.0.1"]})).len(), 2);
+        assert!(add(json!({"name": "b", "addresses": ["10.0.0.2"]})).is_empty());
+        assert_eq!(
+            add(json!({"name": "c", "addresses": ["10.0.0.1", "10.0.0.2"]})),
+            [
+                "instances[2].addresses: 10.0.0.1 is also in instances[0] (a)",
+                "instances[2].addresses: 10.0.0.2 is also in instances[1] (b)"
+            ]
+        );
+        assert_eq!(batch.specs().len(), 1);
     }
 }

@@ -25,7 +25,7 @@ pub mod text;
 pub mod timeline;
 
 pub use address::{Address, AddressError};
-pub use batch::{Batch, Section};
+pub use batch::{Batch, RecordError, Section};
 pub use boot::{Boot, Declared};
 pub use error::{FieldError, closest};
 pub use event::{Event, Step, StepError};
@@ -36,5 +36,5 @@ pub use json::JsonText;
 pub use limits::{ByteSize, Limits};
 pub use mac::{Mac, MacError};
 pub use profile::{PROFILE_FIELDS, Profile};
-pub use spec::{INSTANCE_FIELDS, InstanceSpec, decode_base64};
+pub use spec::{INSTANCE_FIELDS, InstanceDraft, InstanceSpec, decode_base64};
 pub use tap::Tap;

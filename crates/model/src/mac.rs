@@ -14,15 +14,26 @@ pub struct MacError(String);
 impl FromStr for Mac {
     type Err = MacError;
 
-    /// Takes the spellings of Unix (`:`), Windows (`-`), Cisco (`.`) and asset labels (none).
+    /// Takes the spellings of Unix (`:`), Windows (`-`), Cisco (`.`) and asset labels (none), and
+    /// that of `ether_ntoa(3)` and BSD's `arp`, which leave out each octet's leading zero.
     fn from_str(text: &str) -> Result<Self, MacError> {
-        let groups: Vec<&str> = text.split([':', '-', '.']).collect();
-        let well_formed = matches!(groups.len(), 1 | 2 | 3 | 6)
-            && groups.iter().all(|group| {
-                group.len() == 12 / groups.len() && group.bytes().all(|b| b.is_ascii_hexdigit())
-            });
-        let number = u64::from_str_radix(&groups.concat(), 16).ok().filter(|_| well_formed);
-        let [_, _, octets @ ..] = number.ok_or_else(|| MacError(text.to_owned()))?.to_be_bytes();
+        let groups: Vec<&str> = text.splitn(7, [':', '-', '.']).collect();
+        let width = 12 / groups.len();
+        let may_be_short = groups.len() == 6 && !text.contains(['-', '.']);
+        let is_group = |group: &&str| {
+            let has_width = group.len() == width || may_be_short && group.len() == 1;
+            has_width && group.bytes().all(|byte| byte.is_ascii_hexdigit())
+        };
+        let malformed = || MacError(text.to_owned());
+        if !matches!(groups.len(), 1 | 2 | 3 | 6) || !groups.iter().all(is_group) {
+            return Err(malformed());
+        }
+        let mut number = 0;
+        for group in groups {
+            let digits = u64::from_str_radix(group, 16).map_err(|_| malformed())?;
+            number = number << (4 * width) | digits;
+        }
+        let [_, _, octets @ ..] = number.to_be_bytes();
         Ok(Self(octets))
     }
 }
@@ -50,6 +61,14 @@ mod tests {
     fn every_common_spelling_is_the_same_mac() {
         for text in ["52:54:00:AB:cd:01", "52-54-00-AB-CD-01", "5254.00ab.cd01", "525400abcd01"] {
             assert_eq!(text.parse::<Mac>().unwrap().to_string(), "52:54:00:ab:cd:01");
+        }
+    }
+
+    #[test]
+    fn leading_zeros_may_be_left_out_between_colons() {
+        assert_eq!("2:a:b0:0:0:7".parse(), Ok(Mac([2, 0xa, 0xb0, 0, 0, 7])));
+        for text in ["2:a:b0::0:7", "1.3.6.1.4.1", "2:a:b0:0:0:7:1", "2:a:b0"] {
+            assert!(text.parse::<Mac>().is_err(), "{text}");
         }
     }
 

@@ -12,7 +12,7 @@ use base64::{
     engine::{GeneralPurpose, GeneralPurposeConfig},
 };
 use bytes::Bytes;
-use serde_json::{Value, value::RawValue};
+use serde_json::{Map, Value, value::RawValue};
 use uuid::Uuid;
 
 use crate::{
@@ -48,6 +48,9 @@ const ALTERNATIVES: [[&str; 2]; 3] = [
     ["vendordata", "vendordata_base64"],
 ];
 
+/// Of one instance. An error takes far more memory than the list item that causes it.
+const MAX_ERRORS: usize = 100;
+
 /// A valid instance whose id may be left to the store.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct InstanceSpec {
@@ -58,30 +61,80 @@ pub struct InstanceSpec {
     pub spent_profile: Option<String>,
 }
 
-impl InstanceSpec {
-    pub fn from_json(value: &Value, limits: &Limits) -> Result<Self, FieldError> {
-        let reader = Reader { fields: Fields::of(value, &INSTANCE_FIELDS)?, limits };
-        let fields = &reader.fields;
+/// An instance as far as it could be read, with what is wrong in the rest.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct InstanceDraft {
+    /// Each field or list item that has an error is left out of it.
+    pub spec: InstanceSpec,
+    /// At most a hundred.
+    pub errors: Vec<FieldError>,
+}
+
+impl InstanceDraft {
+    /// Reads every field, whatever is wrong with the others.
+    pub fn read(value: &Value, limits: &Limits) -> Self {
+        let no_fields = Map::new();
+        let fields = Fields(value.as_object().unwrap_or(&no_fields));
+        let reader = Reader { fields: &fields, limits };
+        let mut errors = Errors::default();
+        if !value.is_object() {
+            errors.add(expected("", "a mapping", value));
+        }
+        let unknown = fields.0.keys().filter(|key| !INSTANCE_FIELDS.contains(&key.as_str()));
+        unknown.take(MAX_ERRORS).for_each(|key| errors.add(unknown_key(key)));
         for [plain, encoded] in ALTERNATIVES {
             if fields.get(plain).is_some() && fields.get(encoded).is_some() {
-                return Err(FieldError::new(encoded, format!("give this or `{plain}`, not both")));
+                errors.add(FieldError::new(encoded, format!("give this or `{plain}`, not both")));
             }
         }
         let instance = Instance {
             id: Uuid::nil(),
-            name: fields.name("name")?,
-            addresses: reader.list::<Address>("addresses")?,
-            macs: reader.list::<Mac>("macs")?,
-            metadata: reader.metadata()?,
-            userdata: reader.bytes("userdata", "userdata_base64")?,
-            vendordata: reader.bytes("vendordata", "vendordata_base64")?,
-            network_config: reader.mapping_with("network_config", "version")?,
-            network_data: reader.mapping_with("network_data", "links")?,
-            require_token: fields.flag("require_token")?,
-            boot: fields.nested("boot", Boot::from_json)?,
-            tap: fields.nested("tap", Tap::from_json)?,
+            name: errors.or_default(fields.name("name")),
+            addresses: reader.list::<Address>("addresses", &mut errors),
+            macs: reader.list::<Mac>("macs", &mut errors),
+            metadata: errors.or_default(reader.metadata()),
+            userdata: errors.or_default(reader.bytes("userdata", "userdata_base64")),
+            vendordata: errors.or_default(reader.bytes("vendordata", "vendordata_base64")),
+            network_config: errors.or_default(reader.mapping_with("network_config", "version")),
+            network_data: errors.or_default(reader.mapping_with("network_data", "links")),
+            require_token: errors.or_default(fields.flag("require_token")),
+            boot: errors.or_default(fields.nested("boot", Boot::from_json)),
+            tap: errors.or_default(fields.nested("tap", Tap::from_json)),
         };
-        Ok(Self { id: reader.id()?, instance, spent_profile: fields.name("spent_profile")? })
+        let id = errors.or_default(reader.id());
+        let spent_profile = errors.or_default(fields.name("spent_profile"));
+        Self { spec: InstanceSpec { id, instance, spent_profile }, errors: errors.0 }
+    }
+}
+
+fn unknown_key(key: &str) -> FieldError {
+    if ["hostname", "ssh_keys", "tags", "plan", "facility", "customdata"].contains(&key) {
+        return FieldError::new(key, "unknown key; it belongs inside `metadata`");
+    }
+    FieldError::unknown_key(key, &INSTANCE_FIELDS)
+}
+
+#[derive(Default)]
+struct Errors(Vec<FieldError>);
+
+impl Errors {
+    fn add(&mut self, error: FieldError) {
+        if self.0.len() < MAX_ERRORS {
+            self.0.push(error);
+        }
+    }
+
+    fn or_default<T: Default>(&mut self, result: Result<T, FieldError>) -> T {
+        result.map_err(|error| self.add(error)).unwrap_or_default()
+    }
+}
+
+impl InstanceSpec {
+    /// Gives the first error. [`InstanceDraft::read`] gives them all.
+    pub fn from_json(value: &Value, limits: &Limits) -> Result<Self, FieldError> {
+        let InstanceDraft { spec, errors } = InstanceDraft::read(value, limits);
+        errors.into_iter().next().map_or(Ok(spec), Err)
     }
 
     /// Refuses an oversized document in an instance's text, before a tree is built of it.
@@ -124,7 +177,7 @@ impl InstanceSpec {
 
 /// The fields that have limits.
 struct Reader<'a> {
-    fields: Fields<'a>,
+    fields: &'a Fields<'a>,
     limits: &'a Limits,
 }
 
@@ -136,22 +189,26 @@ impl Reader<'_> {
         self.fields.text("id")?.map(parse).transpose()
     }
 
-    fn list<T>(&self, key: &str) -> Result<Vec<T>, FieldError>
+    fn list<T>(&self, key: &str, errors: &mut Errors) -> Vec<T>
     where
         T: FromStr<Err: Display> + Copy + Eq + Hash,
     {
-        let Some(value) = self.fields.get(key) else { return Ok(Vec::new()) };
-        let items = value.as_array().ok_or_else(|| expected(key, "a list", value))?;
+        let Some(value) = self.fields.get(key) else { return Vec::new() };
+        let Some(items) = value.as_array() else {
+            errors.add(expected(key, "a list", value));
+            return Vec::new();
+        };
         let mut list = Vec::with_capacity(items.len());
         for (position, item) in items.iter().enumerate() {
             let field = format!("{key}[{position}]");
-            let parsed = text(&field, item)?.trim().parse::<T>();
-            list.push(parsed.map_err(|error| FieldError::new(field, error))?);
+            let parsed = text(&field, item).and_then(|text| {
+                text.trim().parse::<T>().map_err(|error| FieldError::new(field, error))
+            });
+            list.extend(errors.or_default(parsed.map(Some)));
         }
         let mut seen = HashSet::new();
         list.retain(|item| seen.insert(*item));
-        self.limits.check_count(key, list.len())?;
-        Ok(list)
+        errors.or_default(self.limits.check_count(key, list.len()).map(|()| list))
     }
 
     fn metadata(&self) -> Result<Option<JsonText>, FieldError> {
@@ -220,6 +277,7 @@ mod tests {
         for (value, message) in [
             (json!({"adresses": []}), "adresses: unknown key; did you mean `addresses`?"),
             (json!({"Name": "a"}), "Name: unknown key; did you mean `name`?"),
+            (json!({"hostname": "a"}), "hostname: unknown key; it belongs inside `metadata`"),
             (json!({"id": "7"}), "id: \"7\" is not a UUID"),
             (json!({"name": "a/b"}), "name: \"a/b\" must start"),
             (json!({"name": "0".repeat(32)}), "reads as a UUID"),
