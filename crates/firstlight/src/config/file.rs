@@ -1,11 +1,14 @@
 //! Reads a configuration file into a flat list of dotted keys.
 
-use std::{fs, path::Path};
+use std::{fs, io::Read, path::Path};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use firstlight_manifest::{likely_slip, parse_yaml};
-use firstlight_model::{json::scalar_text, text};
+use firstlight_model::{ByteSize, json::scalar_text, text};
 use serde_json::Value;
+
+/// Far more than any settings take, and an end to a device that has none.
+const MAX_SIZE: ByteSize = ByteSize(16 << 20);
 
 pub struct File {
     /// Each key, in lower case, with its value or the items of its list.
@@ -16,7 +19,11 @@ pub struct File {
 /// The extension tells the format. Without a known one, TOML is tried first.
 pub fn read(path: &Path) -> anyhow::Result<File> {
     let name = path.display();
-    let bytes = fs::read(path).with_context(|| format!("cannot read {name}"))?;
+    let mut bytes = Vec::new();
+    fs::File::open(path)
+        .and_then(|file| file.take(MAX_SIZE.0 as u64 + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {name}"))?;
+    ensure!(bytes.len() <= MAX_SIZE.0, "{name}: over the limit of {MAX_SIZE} for settings");
     let text = text::decode(&bytes).map_err(|error| anyhow!("{name}:{}: {error}", error.line))?;
     // TOML takes no lone CR for a line end.
     let text = text.replace("\r\n", "\n").replace('\r', "\n");

@@ -13,7 +13,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Arg, ArgAction, ArgMatches, Command, Parser, parser::ValueSource};
 use firstlight_model::closest;
 
@@ -47,6 +47,8 @@ struct Found<'a> {
     serve: &'a Command,
     settings: Vec<Setting>,
     leftovers: Leftovers,
+    /// Gathered, so that one start names them all.
+    errors: Vec<String>,
 }
 
 pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Leftovers)> {
@@ -61,7 +63,8 @@ pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Left
         return Ok((T::from_arg_matches(&typed)?, Leftovers::default()));
     };
 
-    let mut found = Found { serve, settings: Vec::new(), leftovers: Leftovers::default() };
+    let mut found =
+        Found { serve, settings: Vec::new(), leftovers: Leftovers::default(), errors: Vec::new() };
     found.read_environment();
     if let Some(path) = typed.get_one::<PathBuf>("config").cloned().or_else(default_file) {
         found.read_file(&path, None)?;
@@ -87,18 +90,13 @@ pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Left
             && is_shared
             && filled.insert(&setting.flag)
         {
-            let end =
-                arguments.iter().position(|argument| argument == "--").unwrap_or(arguments.len());
-            arguments.splice(end..end, setting.as_arguments(flag)?);
-            cli.clone().try_get_matches_from(&arguments).map_err(|error| {
-                anyhow!(
-                    "{}: {}",
-                    setting.origin,
-                    error.source().map_or(error.kind().to_string(), ToString::to_string)
-                )
-            })?;
+            match setting.added_to(&arguments, flag, &cli) {
+                Ok(longer) => arguments = longer,
+                Err(error) => found.errors.push(format!("{}: {error}", setting.origin)),
+            }
         }
     }
+    ensure!(found.errors.is_empty(), found.errors.join("\n"));
     Ok((T::parse_from(arguments), found.leftovers))
 }
 
@@ -140,7 +138,9 @@ fn find_flag<'a>(command: &'a Command, name: &str) -> Option<&'a Arg> {
 impl Found<'_> {
     fn read_environment(&mut self) {
         let variables = env::vars_os().filter_map(|(name, value)| {
-            Some((name.into_string().ok()?, value.into_string().ok()?))
+            // An environment file that was saved on Windows leaves a CR after each value.
+            let value = value.to_str()?.trim_end_matches('\r').to_owned();
+            Some((name.into_string().ok()?, value))
         });
         let mut variables: Vec<_> = variables.filter(|(_, value)| !value.is_empty()).collect();
         // Ours sort before Hollow's, and so win.
@@ -181,23 +181,31 @@ impl Found<'_> {
                     values.iter_mut().for_each(|it| *it = base.join(&it).display().to_string());
                 }
             }
+            let count = self.settings.len();
             if !self.add_hollows(&key, values.clone(), &origin)
                 && !self.add_ours(&key, values, &origin)
             {
-                // Hollow ignores keys that it does not know, so its files may hold some.
-                if file.is_toml {
-                    bail!(self.unknown(&key, &origin));
-                }
-                self.leftovers.warnings.push(self.unknown(&key, &origin));
-            }
-            if file.is_toml
+                let problem = self.unknown(&key, &origin);
+                self.complain(problem, file.is_toml);
+            } else if self.settings.len() > count
                 && let Some((last, earlier)) = self.settings[first..].split_last()
                 && earlier.iter().any(|setting| setting.flag == last.flag)
             {
-                bail!("{origin}: `{}` is set twice, under two spellings", last.flag);
+                let problem =
+                    format!("{origin}: `{}` is set twice, under two spellings", last.flag);
+                self.complain(problem, file.is_toml);
             }
         }
         Ok(())
+    }
+
+    /// Hollow ignores keys that it does not know, so a file in its format still starts a server.
+    fn complain(&mut self, problem: String, is_toml: bool) {
+        if is_toml {
+            self.errors.push(problem);
+        } else {
+            self.leftovers.warnings.push(problem);
+        }
     }
 
     fn add_ours(&mut self, name: &str, values: Vec<String>, origin: &str) -> bool {
@@ -250,6 +258,22 @@ impl Found<'_> {
 }
 
 impl Setting {
+    /// The arguments with this setting among them, if its flag's parser takes it.
+    fn added_to(
+        &self,
+        arguments: &[OsString],
+        flag: &Arg,
+        cli: &Command,
+    ) -> anyhow::Result<Vec<OsString>> {
+        let mut arguments = arguments.to_vec();
+        let end = arguments.iter().position(|argument| argument == "--").unwrap_or(arguments.len());
+        arguments.splice(end..end, self.as_arguments(flag)?);
+        cli.clone().try_get_matches_from(&arguments).map_err(|error| {
+            anyhow!(error.source().map_or(error.kind().to_string(), ToString::to_string))
+        })?;
+        Ok(arguments)
+    }
+
     fn as_arguments(&self, flag: &Arg) -> anyhow::Result<Vec<OsString>> {
         let items: Vec<&str> = match (flag.get_action(), self.values.as_slice()) {
             (ArgAction::Append, [list]) => {
@@ -259,7 +283,7 @@ impl Setting {
             (ArgAction::Append, items) | (_, items @ [_]) => {
                 items.iter().map(String::as_str).collect()
             }
-            _ => bail!("{}: expected one value, found a list", self.origin),
+            _ => bail!("expected one value, found a list"),
         };
         Ok(items.iter().map(|item| format!("--{}={item}", self.flag).into()).collect())
     }

@@ -122,6 +122,25 @@ fn a_bad_setting_stops_the_start_and_says_where_it_is() {
 }
 
 #[test]
+fn one_start_names_every_bad_setting() {
+    let file = tempfile::NamedTempFile::with_suffix(".toml").unwrap();
+    fs::write(&file, "lisen = 1\nticket-ttl = 'soon'\nrequire-token = 'perhaps'\n").unwrap();
+    let error = failure(firstlight().args(["serve", "--config"]).arg(file.path()));
+    for problem in ["lisen is not a known", "ticket-ttl: expected a duration", "require-token: "] {
+        assert!(error.contains(problem), "{error}");
+    }
+    let error = failure(firstlight().args(["serve", "--config", "/dev/zero"]));
+    assert!(error.contains("/dev/zero: over the limit"), "{error}");
+}
+
+#[test]
+fn a_variable_from_a_file_with_crlf_has_no_cr() {
+    let server = Server::start_with(|command| _ = command.env("FIRSTLIGHT_API_URL", "ours\r"));
+    push(&server, 1, &["127.0.0.1"], json!({}));
+    assert_eq!(server.guest("127.0.0.1").get("/metadata").json()["api_url"], "ours");
+}
+
+#[test]
 fn the_data_directory_is_private_and_holds_one_server() {
     let server = Server::start(&[]);
     for file in ["admin.token", "firstlight.db"] {
