@@ -50,6 +50,16 @@ fn however_it_is_saved_it_means_the_same_as_the_manifest() {
         CLEAN.replace("address", "IP addr").replace("ssh_key", "SSH public keys"),
         format!("# {headings},userdata_file\n{CLEAN}"),
         format!("#{CLEAN}"),
+        CLEAN.replace("192.0.2.10", "192.0.2.10/24").replace("web.example", "web.example."),
+        CLEAN.replace("192.0.2.10", "192.0.2.10/255.255.255.0").replace("yes", "WAHR"),
+        CLEAN.replace("52:54:00:ab:cd:01", "52 54 00 AB CD 01").replace(":00:", ":0:"),
+        CLEAN.replace(
+            headings,
+            "Name,NIC1 MAC,Primary IPv4,hostname,profile,Install once?,tags,authorized_keys",
+        ),
+        CLEAN
+            .replace(headings, "Server name,MAC-Adresse,Adresse IP,FQDN,profile,once,tags,ssh_key"),
+        CLEAN.replace(headings, &format!("{headings}\n---,---,:--,--:,---,---,---,---")),
         CLEAN
             .replace("ssh_key", "ssh_key,mac 2")
             .replace(" 52:54:00:ab:cd:03,,,,,,", ",,,,,,,525400abcd03"),
@@ -100,11 +110,96 @@ fn what_could_be_misread_is_refused_with_its_line() {
         (b"name,profile,once\na,live,maybe", "2: once: \"maybe\" is neither"),
         (b"name,ip\na,10.0.0.1\n\nb,10.0.0.1", "4: instances[1].addresses: 10.0.0.1 is also in"),
         (b"name,notes\na,\nTotal,1", "3: name: \"Total\" looks like a row of sums"),
+        (b"name;ip\na;192168100101", "2: address: \"192168100101\" is an address that has become"),
+        (b"name,tags\na,b\ntags,name\nc,d", "3: these headings differ from the first"),
+        (b"1790000000 02:00:00:00:00:01 192.0.2.1 a *\n", "1: this is dnsmasq's lease file"),
+        (b"# leases\nlease 192.0.2.1 {\n  ends never;\n}\n", "1: this is a DHCP server's file"),
+        (b"<!DOCTYPE html><title>Sign in</title>", "1: this is a web page"),
         (b"PK\x03\x04", "1: this is a workbook"),
     ] {
         let error = load("m.csv", text).err().unwrap();
         assert!(error.starts_with(&format!("m.csv:{message}")), "{error}");
     }
+}
+
+/// Each instance's name, MACs and addresses.
+fn claims(text: &str) -> Vec<String> {
+    let describe = |InstanceSpec { instance, .. }| {
+        let macs = instance.macs.iter().map(ToString::to_string);
+        let addresses = instance.addresses.iter().map(ToString::to_string);
+        instance.name.iter().cloned().chain(macs).chain(addresses).collect::<Vec<_>>().join(" ")
+    };
+    specs("m.csv", text).into_iter().map(describe).collect()
+}
+
+fn warnings(text: &str) -> Vec<String> {
+    load("m.csv", text).unwrap().warnings.iter().map(ToString::to_string).collect()
+}
+
+#[test]
+fn a_clean_table_gets_no_warning() {
+    assert_eq!(warnings(&format!("Rack 4,,\n{CLEAN}# spare from here on,,,,,,,\n")), [""; 0]);
+}
+
+#[test]
+fn another_devices_mac_or_address_is_not_the_machines() {
+    let row = "a,02:00:00:00:00:01,192.0.2.1,02:00:00:00:00:02,192.0.2.2";
+    for headings in [
+        "Host,LOM1 MAC Address,eth0 IP,iDRAC MAC,iDRAC IP",
+        "hostname,hwaddr,ip,IPMI LAN MAC,Mgmt IP",
+        "fqdn,pxe_mac,ip_addresses,iLO MAC Address,power_address",
+        "Name,boot_interface.mac_address,Primary IP,Switch port MAC,PXE server IP",
+        ",Host,,iDRAC,\nName,MAC,IP,MAC,IP",
+    ] {
+        let text = format!("{headings}\n{row}\n");
+        assert_eq!(claims(&text), ["a 02:00:00:00:00:01 192.0.2.1"], "{headings}");
+        assert!(warnings(&text)[0].contains("ignoring columns"), "{headings}");
+    }
+}
+
+#[test]
+fn of_keas_log_only_the_current_leases_count() {
+    let text = "address,hwaddr,valid_lifetime,subnet_id,hostname,state
+192.0.2.1,02:00:00:00:00:01,600,1,a,0
+192.0.2.2,02:00:00:00:00:02,600,1,b,0
+192.0.2.1,02:00:00:00:00:01,600,1,a,0
+192.0.2.2,02:00:00:00:00:02,0,1,b,0
+192.0.2.3,02:00:00:00:00:02,600,1,b,0
+192.0.2.4,02:00:00:00:00:04,600,1,c,2
+";
+    assert_eq!(claims(text), ["a 02:00:00:00:00:01 192.0.2.1", "b 02:00:00:00:00:02 192.0.2.3"]);
+    let ended = |line| format!("m.csv:{line}: skipping a lease that has ended");
+    assert_eq!(warnings(text), [ended(5), ended(7)]);
+}
+
+#[test]
+fn a_row_that_is_skipped_or_doubtful_gets_a_warning_with_its_line() {
+    for (text, applied, warning) in [
+        ("name,ip\n,192.0.2.1\na,192.0.2.2", "a 192.0.2.2", "2: skipping a row that has no name"),
+        ("name,tags\n#b,x\na,y", "a", "2: skipping a row that starts with #"),
+        ("name,ip,tags\n#b,192.0.2.1\na,,", "a", "2: skipping a row that starts with #"),
+        ("b,192.0.2.1\nname,ip\na,", "a", "1: skipping a row above the headings"),
+        ("name,ip\na,192.0.2.8/31", "a 192.0.2.8/31", "2: address: 192.0.2.8/31 also claims its"),
+        ("name,ip\na,2001:db8::/127", "a 2001:db8::/127", "2: address: 2001:db8::/127 also claims"),
+        ("name,ip\na,0.0.0.0", "a 0.0.0.0", "2: address: no machine has the address"),
+        ("name,profile,once\na,live", "a", "2: the row has 2 of 3 cells"),
+        ("name,profile,once\na,,yes", "a", "2: once: has no effect without a profile"),
+        ("name,NIC2 MAC\na,TBD", "a", "2: ignoring a cell: mac: \"TBD\" is not"),
+        ("name,ip,note\na,,\"19\nb,192.0.2.1,3.5\" bay", "a", "2: a quote opens here"),
+    ] {
+        assert_eq!(claims(text), [applied], "{text}");
+        let all = warnings(text);
+        assert!(all.last().unwrap().starts_with(&format!("m.csv:{warning}")), "{all:?}");
+    }
+}
+
+#[test]
+fn every_error_is_named_at_once() {
+    let text = "name,mac,ip\na,x,y\nb,,192.0.2.1\nc d,,\ne,,192.0.2.1\nf,,,g\n";
+    let error = load("m.csv", text).err().unwrap();
+    let lines: Vec<_> = error.lines().map(|line| line.split(':').nth(1).unwrap()).collect();
+    assert_eq!(lines, ["2", "2", "4", "5", "6"], "{error}");
+    assert!(error.contains("192.0.2.1 is also in instances[1] (b), at m.csv:3"), "{error}");
 }
 
 #[test]
@@ -116,10 +211,10 @@ fn a_manifest_that_holds_a_table_is_still_a_manifest() {
 proptest! {
     #[test]
     fn any_text_gives_instances_or_a_line_that_it_has(
-        body in "(name|mac|a|é|#|\"|,|;|\t|\r|\n| |\u{feff}|\0){0,30}",
+        body in "(name|mac|ip|a|é|#|-|10.0.0.2/31|\"|,|;|\t|\r|\n| |\u{feff}|\0){0,30}",
     ) {
         let text = format!("name,tags\n{body}");
-        if let Err(error) = load("m.csv", &text) {
+        for error in load("m.csv", &text).err().unwrap_or_default().lines() {
             let line: usize = error.split(':').nth(1).unwrap().parse().unwrap();
             prop_assert!(line <= text.split(['\r', '\n']).count(), "{error}");
         }

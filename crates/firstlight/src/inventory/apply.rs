@@ -1,18 +1,25 @@
 //! `firstlight apply`.
 
-use std::path::PathBuf;
+use std::{cell::OnceCell, collections::HashSet, path::PathBuf};
 
-use firstlight_manifest::Manifest;
-use firstlight_model::{FieldError, InstanceForm, Limits};
+use anyhow::bail;
+use firstlight_manifest::{Manifest, ManifestError};
+use firstlight_model::{ByteSize, FieldError, InstanceForm, Limits};
 use reqwest::Method;
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::{runtime::Handle, task::block_in_place};
 
-use crate::{client::Connection, table::print_line};
+use crate::{
+    client::{Client, Connection},
+    table::print_line,
+};
 
 #[derive(clap::Args)]
 pub struct Apply {
-    /// A manifest in YAML or JSON, an inventory in CSV, or - for standard input. Several are applied as one
-    #[arg(short, long, value_name = "FILE", required = true)]
+    /// A manifest in YAML or JSON, an inventory in CSV, a directory of those, or - for standard
+    /// input. Several are applied as one
+    #[arg(short, long, value_name = "FILE", required = true, num_args = 1..)]
     file: Vec<PathBuf>,
     /// Say what would change, and change nothing
     #[arg(long)]
@@ -45,18 +52,16 @@ struct Taken {
 
 impl Apply {
     pub async fn run(&self) -> anyhow::Result<()> {
-        // The server's own limits decide, and its refusal is given its line below.
-        let manifest = Manifest::load(&self.file, &Limits::WIDEST)?;
+        let manifest = self.load()?;
         manifest.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
         let instances = manifest.batch.specs().iter().map(InstanceForm::from).collect();
         let client = self.connection.open()?;
         let request = client.request(Method::POST, &["apply"]).query(&[("dry_run", self.dry_run)]);
         let request = request.json(&Lists { profiles: manifest.batch.profiles(), instances });
-        let report: Lists<Vec<Written>, Written> =
-            client.json(request).await.map_err(|error| match error.downcast() {
-                Ok(error) => located(&manifest, error),
-                Err(other) => other,
-            })?;
+        let report: Lists<Vec<Written>, Written> = match client.json(request).await {
+            Ok(report) => report,
+            Err(error) => return Err(explain_refusal(&client, &manifest, error).await),
+        };
         let suffix = if self.dry_run { " (dry run)" } else { "" };
         let profiles = report.profiles.into_iter().map(|written| ("profile", written));
         let instances = report.instances.into_iter().map(|written| ("instance", written));
@@ -73,6 +78,74 @@ impl Apply {
         }
         Ok(())
     }
+
+    /// The server's own limits decide, and its refusal is given its line later. Only a file so
+    /// large that it should not even be read makes us ask the server first.
+    fn load(&self) -> anyhow::Result<Manifest> {
+        let answer = OnceCell::new();
+        let document_limit = || {
+            let ask = || block_in_place(|| Handle::current().block_on(self.document_limit()));
+            *answer.get_or_init(ask).as_ref().unwrap_or(&Limits::default().document_size)
+        };
+        let loaded = Manifest::load_for_server(&self.file, &Limits::WIDEST, &document_limit);
+        match (loaded, answer.into_inner()) {
+            (Err(error), Some(Err(cause))) => {
+                bail!(
+                    "{error}\nthat limit is the default, since the server did not tell its own: {cause}"
+                )
+            }
+            (loaded, _) => Ok(loaded?),
+        }
+    }
+
+    /// The server's `--max-document-size`, or no limit if that is above the default. No route
+    /// tells it, but a refusal does. The instance that is sent has no name, so it is never stored.
+    async fn document_limit(&self) -> anyhow::Result<ByteSize> {
+        let client = self.connection.open()?;
+        let userdata = "x".repeat(Limits::default().document_size.0 + 1);
+        let request = client.request(Method::POST, &["apply"]).query(&[("dry_run", true)]);
+        let reply =
+            client.send(request.json(&json!({"instances": [{"userdata": userdata}]}))).await;
+        let refusal: Option<FieldError> = reply.err().map(anyhow::Error::downcast).transpose()?;
+        let limit = refusal.as_ref().and_then(Limits::document_size_in);
+        Ok(limit.unwrap_or(Limits::WIDEST.document_size))
+    }
+}
+
+/// The server stops at its first refusal. If that is a missing profile, this lists them all.
+async fn explain_refusal(
+    client: &Client,
+    manifest: &Manifest,
+    error: anyhow::Error,
+) -> anyhow::Error {
+    let error: FieldError = match error.downcast() {
+        Ok(error) => error,
+        Err(other) => return other,
+    };
+    if error.field.ends_with(".boot.profile")
+        && let Some(all) = missing_profiles(client, manifest).await
+    {
+        return all.into();
+    }
+    located(manifest, error)
+}
+
+async fn missing_profiles(client: &Client, manifest: &Manifest) -> Option<ManifestError> {
+    let stored: Value = client.json(client.request(Method::GET, &["profiles"])).await.ok()?;
+    let stored = stored["profiles"].as_array()?.iter().filter_map(|it| it["name"].as_str());
+    let declared = manifest.batch.profiles().iter().map(|profile| profile.name.as_str());
+    let known: HashSet<&str> = stored.chain(declared).collect();
+    let mut errors = Vec::new();
+    for (position, spec) in manifest.batch.specs().iter().enumerate() {
+        if let Some(boot) = &spec.instance.boot
+            && !known.contains(boot.profile.as_str())
+        {
+            let problem = format!("there is no profile {}", boot.profile);
+            let error = FieldError::new("boot.profile", problem).in_instance(position);
+            errors.extend(manifest.locate(&error));
+        }
+    }
+    ManifestError::join(errors)
 }
 
 /// The error with its file and line, if it is about a part of the manifest.

@@ -15,6 +15,7 @@ mod fixtures;
 mod framing;
 mod hollow;
 mod limits;
+mod manifests;
 mod metadata_create;
 mod mmds;
 mod netboot;

@@ -1,27 +1,28 @@
 //! Inventories in CSV, as spreadsheets save them: one instance to a row.
 
-mod columns;
+mod cells;
+mod header;
+mod headings;
+mod kea;
 mod rows;
 
-use std::{cmp::Reverse, path::Path};
+use std::{
+    collections::{BTreeSet, HashSet},
+    path::Path,
+};
 
-use columns::Column;
+use cells::Cells;
+use firstlight_model::Section;
+use header::{Header, columns_of, is_headings};
+use headings::Column;
+use kea::LeaseLog;
 use rows::{Row, rows, without_spaces_before_quotes};
-use serde_json::Value;
 
-use crate::yaml::YamlError;
-
-const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
-/// How far below a title the headings are looked for.
-const MAX_TITLE_ROWS: usize = 30;
-
-pub struct Inventory {
-    text: String,
-    delimiter: u8,
-    header: Row,
-    /// `None` for a column that is the operator's own.
-    columns: Vec<Option<Column>>,
-}
+use crate::{
+    YamlError,
+    loader::{Entry, Loader},
+    yaml::Lines,
+};
 
 /// The extension decides. Without a known one, as on standard input, two headings do.
 pub fn is_inventory(file: &Path, text: &str) -> bool {
@@ -30,132 +31,180 @@ pub fn is_inventory(file: &Path, text: &str) -> bool {
         Some("yaml" | "yml" | "json") => false,
         _ => {
             // A manifest's userdata could hold a table.
-            let has_section = text.contains("instances") && text.lines().any(is_section_key);
-            !has_section && find_header(text).is_some_and(|(_, header)| known(&header) > 1)
+            !text.lines().any(is_section_key)
+                && Header::find(text).is_some_and(|header| header.known_columns() > 1)
         }
     }
 }
 
 fn is_section_key(line: &str) -> bool {
-    line.trim_start_matches([' ', '{', '"'])
-        .strip_prefix("instances")
-        .is_some_and(|rest| rest.contains(':'))
+    let start = line.trim_start_matches([' ', '{', '"']);
+    let mut rests = Section::ALL.iter().filter_map(|section| start.strip_prefix(section.key()));
+    rests.any(|rest| rest.contains(':'))
 }
 
-/// The row and delimiter that give the most known headings; of equals, the first. Headings may
-/// start with `#`, but a comment that describes the columns yields to the row that names them.
-fn find_header(text: &str) -> Option<(u8, Row)> {
-    let top = |delimiter| {
-        let rows = rows(text, delimiter).take(MAX_TITLE_ROWS).map_while(Result::ok);
-        rows.map(move |row| (delimiter, row))
-    };
-    // `hostname1` is a machine.
-    let is_name_heading = |cell: &String| {
-        matches!(Column::of(cell), Some(Column::Name | Column::Hostname))
-            && !cell.contains(|c: char| c.is_ascii_digit())
-    };
-    let candidates = DELIMITERS.into_iter().flat_map(top);
-    candidates.filter(|(_, row)| row.cells.iter().any(is_name_heading)).min_by_key(|(_, row)| {
-        let is_doubtful = is_comment(row) || known(row) < 2;
-        (is_doubtful, Reverse(known(row)), row.line, Reverse(row.cells.len()))
-    })
+/// The error that it returns is one after which nothing more could be read.
+pub(crate) fn read(text: &str, loader: &mut Loader<'_, '_>) -> Result<(), YamlError> {
+    let no_header = "found no row of headings; it needs `name`, and may have mac, address, \
+                     hostname, profile, once, tags, ssh_key and userdata_file";
+    let header = Header::find(text).ok_or_else(|| YamlError::new(1, no_header))?;
+    header.errors().into_iter().for_each(|error| loader.error(error));
+    let text = without_spaces_before_quotes(text, header.delimiter);
+    let mut table = Table::new(&header, &text, loader);
+    let mut rows = rows(&text, header.delimiter).peekable();
+    while let Some(row) = rows.next() {
+        table.read_row(&row?, rows.peek().is_none());
+    }
+    table.finish();
+    Ok(())
 }
 
-/// How many different columns the row names. Machines called `ip-10-0-0-1` must not make a header.
-fn known(row: &Row) -> usize {
-    let mut columns: Vec<_> = row.cells.iter().filter_map(|cell| Column::of(cell)).collect();
-    columns.sort_by_key(|column| *column as u8);
-    columns.dedup();
-    columns.len()
+struct Table<'a, 'b, 'c> {
+    header: &'a Header,
+    loader: &'a mut Loader<'b, 'c>,
+    naming: Column,
+    /// A row with fewer cells lacks a column that is read.
+    used_width: usize,
+    leases: Option<LeaseLog>,
+    replaced_lines: HashSet<usize>,
+    /// The positions of the columns that have no heading, and yet a value.
+    unheaded: BTreeSet<usize>,
+    machines: usize,
+    first_nameless_line: Option<usize>,
 }
 
-impl Inventory {
-    pub fn open(text: &str) -> Result<Self, YamlError> {
-        let (delimiter, header) = find_header(text).ok_or_else(|| YamlError {
-            line: 1,
-            problem: "found no row of headings; it needs `name`, and may have mac, address, \
-                      hostname, profile, once, tags, ssh_key and userdata_file"
-                .into(),
-        })?;
-        let columns: Vec<_> = header.cells.iter().map(|cell| Column::of(cell)).collect();
-        for (position, heading) in header.cells.iter().enumerate() {
-            // Applying replaces each record, so a column that is missed would be wiped.
-            let problem = match (columns[position], Column::misspelt_as(heading)) {
-                (None, Some(meant)) => {
-                    format!("unknown column {heading:?}; did you mean `{}`?", meant.heading())
-                }
-                (Some(column), _)
-                    if !column.is_list() && columns[..position].contains(&Some(column)) =>
-                {
-                    format!("there are two `{}` columns", column.heading())
-                }
-                _ => continue,
-            };
-            return Err(YamlError { line: header.line, problem });
+impl<'a, 'b, 'c> Table<'a, 'b, 'c> {
+    fn new(header: &'a Header, text: &str, loader: &'a mut Loader<'b, 'c>) -> Self {
+        let leases = LeaseLog::of(&header.row);
+        let replaced = |log: &LeaseLog| log.replaced_lines(rows(text, header.delimiter).flatten());
+        Self {
+            header,
+            loader,
+            naming: if header.has(Column::Name) { Column::Name } else { Column::Hostname },
+            used_width: header.columns.iter().rposition(Option::is_some).map_or(0, |last| last + 1),
+            replaced_lines: leases.as_ref().map(replaced).unwrap_or_default(),
+            leases,
+            unheaded: BTreeSet::new(),
+            machines: 0,
+            first_nameless_line: None,
         }
-        Ok(Self { text: without_spaces_before_quotes(text, delimiter), delimiter, header, columns })
     }
 
-    /// Names the columns that are left out, and says so if there is no machine.
-    pub fn warnings(&self) -> impl Iterator<Item = YamlError> {
-        let is_filled = |position: usize| {
-            let mut rows = self.machines().flatten();
-            rows.any(|row| row.cells.get(position).is_some_and(|cell| !cell.is_empty()))
-        };
-        let label = |(position, heading): (usize, &String)| match self.columns[position] {
+    fn read_row(&mut self, row: &Row, is_last: bool) {
+        let header = self.header;
+        let fits_machine = || header.fits_machine(row.cells.iter().map(String::as_str));
+        // Files that were joined repeat their headings.
+        if row.line == header.row.line || row.cells == header.row.cells || row.is_rule() {
+            return;
+        }
+        if self.replaced_lines.contains(&row.line) {
+            return;
+        }
+        if row.is_comment() {
+            // A spreadsheet fills a comment's row up with empty cells.
+            let filled = row.cells.iter().filter(|cell| !cell.is_empty()).count();
+            let is_full = row.line > header.row.line && row.cells.len() >= header.columns.len();
+            if fits_machine() || is_full && filled > 1 && !is_headings(row) {
+                self.warn(row, "skipping a row that starts with #; to apply it, remove the #");
+            }
+        } else if row.line < header.row.line {
+            if fits_machine() {
+                self.warn(row, "skipping a row above the headings; move it below them");
+            }
+        } else if is_headings(row) && !fits_machine() {
+            if columns_of(row) != header.columns {
+                self.refuse(row, "these headings differ from the first; give each table its file");
+            }
+        } else if self.leases.as_ref().is_some_and(|log| log.has_ended(row)) {
+            self.warn(row, "skipping a lease that has ended");
+        } else {
+            self.read_machine(row, is_last);
+        }
+    }
+
+    fn read_machine(&mut self, row: &Row, is_last: bool) {
+        let header = self.header;
+        if row.cells.iter().skip(header.columns.len()).any(|cell| !cell.is_empty()) {
+            let delimiter = char::from(header.delimiter);
+            let cure = format!("put a cell that holds {delimiter:?} in quotes");
+            return self
+                .refuse(row, format!("the row has more cells than there are headings; {cure}"));
+        }
+        self.check_shape(row, is_last);
+
+        let used = header.columns.iter().zip(&row.cells);
+        let mut cells =
+            Cells::read(used.filter_map(|(used, cell)| Some(((*used)?, cell.as_str()))));
+        match cells.instance(self.naming) {
+            Some(value) => {
+                self.machines += 1;
+                let section = Section::Instances;
+                self.loader.add(Entry { section, value, line: row.line, fields: Lines::new() });
+            }
+            // An IPAM lists gateways and reserved addresses too, whose other cells do not matter.
+            None if !cells.has_bad(self.naming) => {
+                self.first_nameless_line.get_or_insert(row.line);
+                return self.warn(row, "skipping a row that has no name");
+            }
+            None => {}
+        }
+        cells.errors.into_iter().for_each(|(_, problem)| self.refuse(row, problem));
+        cells.warnings.into_iter().for_each(|problem| self.warn(row, problem));
+    }
+
+    /// Looks for cells that are lost, or that stand where nothing reads them.
+    fn check_shape(&mut self, row: &Row, is_last: bool) {
+        let header = self.header;
+        let (cells, width) = (row.cells.len(), header.columns.len());
+        if cells < self.used_width || is_last && cells < width {
+            let cause = if is_last { "; is the file cut short?" } else { "" };
+            let problem =
+                format!("the row has {cells} of {width} cells, and the rest count as empty");
+            self.warn(row, problem + cause);
+        }
+        for (position, (heading, cell)) in header.row.cells.iter().zip(&row.cells).enumerate() {
+            if heading.is_empty() && !cell.is_empty() {
+                self.unheaded.insert(position);
+            }
+            let delimiter = char::from(header.delimiter);
+            let is_row =
+                |line: &str| line.contains(delimiter) && header.fits_machine(line.split(delimiter));
+            let is_ignored = header.columns.get(position).is_some_and(Option::is_none);
+            if is_ignored && cell.split(['\r', '\n']).skip(1).any(is_row) {
+                self.warn(row, "a quote opens here, and takes the rows below into one cell");
+            }
+        }
+    }
+
+    fn finish(mut self) {
+        let header = self.header;
+        let label = |(position, heading): (usize, &String)| match header.columns.get(position)? {
             Some(_) => None,
             None if !heading.is_empty() => Some(format!("{heading:?}")),
-            None => is_filled(position).then(|| format!("number {} (no heading)", position + 1)),
+            None if self.unheaded.contains(&position) => {
+                Some(format!("number {} (no heading)", position + 1))
+            }
+            None => None,
         };
-        let own: Vec<_> =
-            self.header.cells[..self.width()].iter().enumerate().filter_map(label).collect();
-        let problems = [
-            (!own.is_empty()).then(|| format!("ignoring columns: {}", own.join(", "))),
-            self.machines().next().is_none().then(|| "no machine follows the headings".into()),
-        ];
-        problems.into_iter().flatten().map(|problem| YamlError { line: self.header.line, problem })
-    }
-
-    /// Each row's line and instance.
-    pub fn instances(&self) -> impl Iterator<Item = Result<(usize, Value), YamlError>> {
-        self.machines().map(|row| {
-            let Row { line, cells } = row?;
-            self.instance(&cells)
-                .map(|instance| (line, instance))
-                .map_err(|problem| YamlError { line, problem })
-        })
-    }
-
-    fn machines(&self) -> impl Iterator<Item = Result<Row, YamlError>> {
-        let is_machine = |row: &Row| {
-            // Files that were joined repeat their headings.
-            row.line > self.header.line && row.cells != self.header.cells && !is_comment(row)
-        };
-        rows(&self.text, self.delimiter).filter(move |row| row.as_ref().map_or(true, is_machine))
-    }
-
-    /// The number of columns up to the last heading.
-    fn width(&self) -> usize {
-        self.header.cells.iter().rposition(|heading| !heading.is_empty()).map_or(0, |last| last + 1)
-    }
-
-    fn instance(&self, cells: &[String]) -> Result<Value, String> {
-        if cells.iter().skip(self.width()).any(|cell| !cell.is_empty()) {
-            let delimiter = char::from(self.delimiter);
-            return Err(format!(
-                "the row has more cells than there are headings; put a cell that holds {delimiter:?} in quotes"
-            ));
+        let ignored: Vec<_> = header.row.cells.iter().enumerate().filter_map(label).collect();
+        // Kea's other columns are known, and hold nothing for a record.
+        if !ignored.is_empty() && self.leases.is_none() {
+            self.warn(&header.row, format!("ignoring columns: {}", ignored.join(", ")));
         }
-        let cell = |position| cells.get(position).map_or("", String::as_str);
-        let known = self.columns.iter().enumerate();
-        columns::instance(
-            &known.filter_map(|(at, column)| Some(((*column)?, cell(at)))).collect::<Vec<_>>(),
-        )
+        match (self.machines, self.first_nameless_line) {
+            (0, None) => self.warn(&header.row, "no machine follows the headings"),
+            (0, Some(line)) => {
+                self.loader.error(YamlError::new(line, "the row has no name, nor has any other"));
+            }
+            _ => {}
+        }
     }
-}
 
-/// `#1` and `#N/A` are values that a spreadsheet may have in its first column.
-fn is_comment(row: &Row) -> bool {
-    let rest = row.cells.first().and_then(|first| first.strip_prefix('#'));
-    rest.is_some_and(|rest| rest.parse::<u32>().is_err() && !rest.eq_ignore_ascii_case("n/a"))
+    fn warn(&mut self, row: &Row, problem: impl ToString) {
+        self.loader.warning(YamlError::new(row.line, problem));
+    }
+
+    fn refuse(&mut self, row: &Row, problem: impl ToString) {
+        self.loader.error(YamlError::new(row.line, problem));
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use crate::yaml::YamlError;
+use crate::YamlError;
 
 /// Put after the text. If it does not come back as a row of its own, a quote was never closed.
 const END: &str = "\u{0}end";
@@ -10,6 +10,24 @@ const END: &str = "\u{0}end";
 pub struct Row {
     pub line: usize,
     pub cells: Vec<String>,
+}
+
+impl Row {
+    /// Empty, if the row is too short to have it.
+    pub fn cell(&self, position: usize) -> &str {
+        self.cells.get(position).map_or("", String::as_str)
+    }
+
+    /// `#1` and `#N/A` are values that a spreadsheet may have in its first column.
+    pub fn is_comment(&self) -> bool {
+        let rest = self.cell(0).strip_prefix('#');
+        rest.is_some_and(|rest| rest.parse::<u32>().is_err() && !rest.eq_ignore_ascii_case("n/a"))
+    }
+
+    /// The line that Markdown, `psql` and PowerShell draw below the headings.
+    pub fn is_rule(&self) -> bool {
+        self.cells.iter().all(|cell| cell.chars().all(|c| "-=+: ".contains(c)))
+    }
 }
 
 /// Blank rows are left out.
@@ -27,7 +45,7 @@ pub fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Result<Row, YamlE
         let start = record.position().and_then(|at| usize::try_from(at.byte()).ok());
         let rest = start.and_then(|start| text.get(start..)).unwrap_or_default();
         let start = text.len() - rest.trim_start_matches(['\r', '\n']).len();
-        let before = &text[counted..start];
+        let before = text.get(counted..start).unwrap_or_default();
         line += before.matches(['\r', '\n']).count() - before.matches("\r\n").count();
         counted = start;
 
