@@ -38,11 +38,10 @@ impl<'a> Route<'a> {
     /// `None` if it is no guest route.
     pub fn of(method: &Method, path: &'a str) -> Option<Self> {
         let (first, rest) = split(path);
+        let is_token = is_version(first) && rest.trim_end_matches('/') == "/api/token";
         match *method {
-            Method::GET | Method::HEAD => Self::read(path, first, rest),
-            Method::PUT if is_version(first) && rest.trim_end_matches('/') == "/api/token" => {
-                Some(Self::Token { is_dated: first != "latest" })
-            }
+            Method::GET | Method::HEAD if !is_token => Self::read(path, first, rest),
+            Method::PUT if is_token => Some(Self::Token { is_dated: first != "latest" }),
             Method::POST if path.trim_end_matches('/') == "/phone-home" => Some(Self::PhoneHome),
             _ => None,
         }

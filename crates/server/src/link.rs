@@ -17,7 +17,7 @@ use tokio::{
 use crate::connection::Peer;
 
 /// A TCP stream, of the kernel's or of a tap's.
-pub(crate) trait Transport: AsyncRead + AsyncWrite + Unpin {
+pub(crate) trait Transport: AsyncRead + AsyncWrite + Unpin + Send {
     fn limit_hops(&self, peer: IpAddr, hops: u8) -> io::Result<()>;
 }
 

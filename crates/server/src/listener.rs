@@ -2,22 +2,21 @@
 
 use std::{
     io::{self, Read, Write},
-    net::{IpAddr, Ipv6Addr, SocketAddr},
+    net::{Ipv6Addr, SocketAddr},
     sync::Arc,
     time::Duration,
 };
 
-use foldhash::HashMap;
-use parking_lot::Mutex;
+use firstlight_http::{Full, Permit, Permits};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::{
     App, Exposure, Tls,
-    app::Site,
     connection::{self, Peer},
     link::Link,
     reply::Refusal,
+    site::Site,
 };
 
 const BACKLOG: i32 = 4096;
@@ -34,19 +33,14 @@ pub struct Listener {
 
 struct Gate {
     site: Site,
-    open: Mutex<Open>,
+    permits: Arc<Permits>,
 }
 
-#[derive(Default)]
-struct Open {
-    total: usize,
-    by_address: HashMap<IpAddr, usize>,
-}
-
-/// One connection's place under the caps.
-struct Pass {
+/// A connection that is under the caps.
+struct Admitted {
     gate: Arc<Gate>,
     peer: Peer,
+    _permit: Permit,
 }
 
 impl Listener {
@@ -75,7 +69,7 @@ impl Listener {
     /// Serves in the background, until [`App::stop`].
     pub fn serve(self, app: &Arc<App>, exposure: Exposure) {
         let gate =
-            Arc::new(Gate { site: Site::new(app.clone(), exposure), open: Mutex::default() });
+            Arc::new(Gate { site: Site::new(app.clone(), exposure), permits: Arc::default() });
         app.connections
             .spawn(app.stopping.child_token().run_until_cancelled_owned(self.accept(gate)));
     }
@@ -84,9 +78,11 @@ impl Listener {
         loop {
             match self.socket.accept().await {
                 Ok((stream, address)) => match gate.admit(Peer::new(address.ip())) {
-                    Ok(pass) => drop(match self.tls.clone() {
-                        None => gate.site.app.connections.spawn(pass.serve(stream)),
-                        Some(tls) => gate.site.app.connections.spawn(pass.serve_tls(stream, tls)),
+                    Ok(admitted) => drop(match self.tls.clone() {
+                        None => gate.site.app.connections.spawn(admitted.serve(stream)),
+                        Some(tls) => {
+                            gate.site.app.connections.spawn(admitted.serve_tls(stream, tls))
+                        }
                     }),
                     Err(refusal) => {
                         gate.site.app.metrics.refused_connections.inc();
@@ -137,30 +133,25 @@ fn turn_away(stream: TcpStream, refusal: &Refusal) -> io::Result<()> {
 }
 
 impl Gate {
-    fn admit(self: &Arc<Self>, peer: Peer) -> Result<Pass, Refusal> {
+    fn admit(self: &Arc<Self>, peer: Peer) -> Result<Admitted, Refusal> {
         let app = &self.site.app;
-        let (most, most_from_one) =
-            (app.config.http.connections, app.config.http.connections_per_address);
-        let mut open = self.open.lock();
-        if open.total >= most {
-            return Err(Refusal::busy(format!(
-                "over the limit of {most} connections (--max-connections)"
-            )));
-        }
-        let from_peer = open.by_address.get(&peer.address).copied().unwrap_or(0);
-        if from_peer >= most_from_one && !app.config.guests.trusts(peer.address) {
-            return Err(Refusal::busy(format!(
-                "over the limit of {most_from_one} connections from one address (--max-connections-per-address)"
-            )));
-        }
-        open.total += 1;
-        open.by_address.insert(peer.address, from_peer + 1);
+        let most = app.config.http.connections;
+        let is_proxy = app.config.guests.trusts(peer.address);
+        let most_from_one = if is_proxy { most } else { app.config.http.connections_per_address };
+        let permit = self.permits.acquire(peer.address, most, most_from_one).map_err(|full| {
+            Refusal::busy(match full {
+                Full::Address => format!(
+                    "over the limit of {most_from_one} connections from one address (--max-connections-per-address)"
+                ),
+                _ => format!("over the limit of {most} connections (--max-connections)"),
+            })
+        })?;
         app.metrics.connections.inc();
-        Ok(Pass { gate: self.clone(), peer })
+        Ok(Admitted { gate: self.clone(), peer, _permit: permit })
     }
 }
 
-impl Pass {
+impl Admitted {
     async fn serve(self, stream: TcpStream) {
         connection::serve(&self.gate.site, Link::plain(stream, &self.peer), &self.peer).await;
     }
@@ -179,14 +170,8 @@ impl Pass {
     }
 }
 
-impl Drop for Pass {
+impl Drop for Admitted {
     fn drop(&mut self) {
         self.gate.site.app.metrics.connections.dec();
-        let mut open = self.gate.open.lock();
-        open.total -= 1;
-        match open.by_address.get_mut(&self.peer.address) {
-            Some(count) if *count > 1 => *count -= 1,
-            _ => drop(open.by_address.remove(&self.peer.address)),
-        }
     }
 }

@@ -76,6 +76,12 @@ impl Refusal {
         Self::new(StatusCode::NOT_FOUND, "invalid request - route not found")
     }
 
+    /// `allowed` lists the methods that the path takes.
+    pub fn wrong_method(allowed: &str) -> Self {
+        let message = format!("this path takes only {allowed}");
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, message).header(header::ALLOW, allowed)
+    }
+
     /// Logs the cause, which is none of a guest's business.
     pub fn internal(cause: impl Display) -> Self {
         tracing::error!(%cause, "a request failed");

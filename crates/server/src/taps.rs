@@ -17,10 +17,10 @@ use uuid::Uuid;
 
 use crate::{
     App,
-    app::Site,
     connection::{self, Peer},
     link::Link,
     records::Who,
+    site::Site,
     taps_metrics::TapMetrics,
 };
 

@@ -12,6 +12,7 @@ mod console;
 mod lab;
 mod other_guests;
 mod packages;
+mod shapes;
 mod streams;
 mod tls;
 

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 const URL: &str = "https://127.0.0.1:8443";
 
 /// Writes `/run/NAME.crt` and `/run/NAME.key`.
-fn certify(name: &str) {
+pub fn certify(name: &str) {
     sh(&format!(
         "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} \
          -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE \

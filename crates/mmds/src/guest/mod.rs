@@ -1,18 +1,16 @@
 //! The guest API: one connection, one request at a time.
-//!
-//! It uses hyper's parser, httparse, without hyper. The protocol prescribes what a malformed
-//! request is told and repeats header names as they were spelled, and hyper allows neither.
 
 mod answer;
 mod reply;
 mod request;
 
-use std::{future::pending, io, time::Duration};
+use std::{io, time::Duration};
 
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    time::{Instant, sleep_until, timeout_at},
+use firstlight_http::{
+    Connection, Hangup, Stream,
+    bodyless::{self, HeadTimeout, Service, Then, Unserved},
 };
+use tokio::time::{Instant, sleep_until};
 
 use self::{
     reply::{Refusal, Reply},
@@ -21,27 +19,43 @@ use self::{
 use crate::{config::Version, vm::Vm};
 
 const MAX_HEAD_SIZE: usize = 8 << 10;
-const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// An idle connection has no time limit. The tap evicts it when it needs the room.
+const HEAD_TIMEOUT: HeadTimeout = HeadTimeout::FromStart(Duration::from_secs(10));
 /// Reading a larger document takes long enough that other VMs should go first.
 const LARGE_DOCUMENT: usize = 8 << 10;
 
-pub async fn serve(vm: &Vm, stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
-    let mut guest = Guest { stream, unparsed: Vec::with_capacity(512) };
-    loop {
-        let request = match guest.next_request().await {
-            Ok(Some(request)) => request,
-            Ok(None) => return Ok(()),
-            Err(refusal) => {
-                let reply = Reply::from(refusal);
-                return guest.send(&reply.head(1, false), &reply.body).await;
-            }
-        };
-        let reply = respond(vm, &request, guest.hangs_up()).await.unwrap_or_else(Reply::from);
-        let body = if request.method == Method::Head { &[][..] } else { &reply.body };
-        guest.send(&reply.head(request.minor_version, request.keep_alive), body).await?;
-        if !request.keep_alive {
-            return Ok(());
-        }
+pub async fn serve(vm: &Vm, stream: impl Stream) -> io::Result<()> {
+    let connection = Connection::new(stream);
+    let unserved = bodyless::serve(&connection, MAX_HEAD_SIZE, HEAD_TIMEOUT, &Guest(vm)).await?;
+    let refusal = match unserved {
+        None => return Ok(()),
+        Some(Unserved::Malformed(httparse::Error::Version)) => Refusal::UnsupportedVersion,
+        Some(Unserved::Malformed(httparse::Error::TooManyHeaders)) => Refusal::HeadTooLarge,
+        Some(Unserved::TooLarge) => Refusal::HeadTooLarge,
+        Some(Unserved::TooSlow) => Refusal::TooSlow,
+        Some(_) => Refusal::Malformed,
+    };
+    let reply = Reply::from(refusal);
+    let head = reply.head(1, false).into_bytes();
+    bodyless::Reply::new(head, reply.body, Then::Close).send(&connection).await
+}
+
+struct Guest<'a>(&'a Vm);
+
+impl Service for Guest<'_> {
+    type Request = Request;
+
+    fn accept(&self, head: &httparse::Request<'_, '_>) -> Option<Request> {
+        Some(Request::from_head(head))
+    }
+
+    async fn answer(&self, request: Request, hangup: &dyn Hangup) -> io::Result<bodyless::Reply> {
+        let reply = respond(self.0, &request, hangup.wait()).await.unwrap_or_else(Reply::from);
+        let head = reply.head(request.minor_version, request.keep_alive).into_bytes();
+        let body = if request.method == Method::Head { Default::default() } else { reply.body };
+        // A tap's stream takes what a guest sends after the close, so there is no need to linger.
+        let then = if request.keep_alive { Then::KeepAlive } else { Then::Close };
+        Ok(bodyless::Reply::new(head, body, then))
     }
 }
 
@@ -106,53 +120,5 @@ async fn get(
         }
         // A token that has expired meanwhile must not fetch the next secret.
         token = check_token();
-    }
-}
-
-struct Guest<S> {
-    stream: S,
-    unparsed: Vec<u8>,
-}
-
-impl<S: AsyncRead + AsyncWrite + Unpin> Guest<S> {
-    /// `None` when the guest has closed. Only a request that has begun has a time limit.
-    async fn next_request(&mut self) -> Result<Option<Request>, Refusal> {
-        if self.unparsed.is_empty() && !self.read_more().await {
-            return Ok(None);
-        }
-        let deadline = Instant::now() + HEAD_TIMEOUT;
-        loop {
-            if let Some((request, size)) = Request::parse(&self.unparsed)? {
-                self.unparsed.drain(..size);
-                return Ok(Some(request));
-            }
-            if self.unparsed.len() == MAX_HEAD_SIZE {
-                return Err(Refusal::HeadTooLarge);
-            }
-            if !timeout_at(deadline, self.read_more()).await.map_err(|_| Refusal::TooSlow)? {
-                return Err(Refusal::Malformed);
-            }
-        }
-    }
-
-    /// Ends when the guest closes its side, so that a long poll which it has left frees its place.
-    async fn hangs_up(&mut self) {
-        while self.unparsed.len() < MAX_HEAD_SIZE {
-            if !self.read_more().await {
-                return;
-            }
-        }
-        pending().await
-    }
-
-    async fn read_more(&mut self) -> bool {
-        let room = MAX_HEAD_SIZE - self.unparsed.len();
-        let read = (&mut self.stream).take(room as u64).read_buf(&mut self.unparsed).await;
-        read.is_ok_and(|count| count > 0)
-    }
-
-    async fn send(&mut self, head: &str, body: &[u8]) -> io::Result<()> {
-        self.stream.write_all(head.as_bytes()).await?;
-        self.stream.write_all(body).await
     }
 }

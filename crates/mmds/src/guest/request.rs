@@ -4,7 +4,6 @@ use std::{borrow::Cow, time::Duration};
 
 use super::reply::Refusal;
 
-const MAX_HEADERS: usize = 64;
 const TOKEN_HEADERS: [&str; 2] = ["x-metadata-token", "x-aws-ec2-metadata-token"];
 const TTL_HEADERS: [&str; 2] =
     ["x-metadata-token-ttl-seconds", "x-aws-ec2-metadata-token-ttl-seconds"];
@@ -45,17 +44,7 @@ pub struct Watch<'a> {
 }
 
 impl Request {
-    /// Returns the request and its size, once `bytes` holds a whole head.
-    pub fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Refusal> {
-        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
-        let mut head = httparse::Request::new(&mut headers);
-        let size = match head.parse(bytes) {
-            Ok(httparse::Status::Complete(size)) => size,
-            Ok(httparse::Status::Partial) => return Ok(None),
-            Err(httparse::Error::Version) => return Err(Refusal::UnsupportedVersion),
-            Err(httparse::Error::TooManyHeaders) => return Err(Refusal::HeadTooLarge),
-            Err(_) => return Err(Refusal::Malformed),
-        };
+    pub fn from_head(head: &httparse::Request<'_, '_>) -> Self {
         let named = |wanted: &'static str| {
             let found = head.headers.iter().filter(move |h| h.name.eq_ignore_ascii_case(wanted));
             found.map(|header| (header.name, String::from_utf8_lossy(header.value.trim_ascii())))
@@ -72,7 +61,7 @@ impl Request {
             || named("content-length").any(|(_, length)| length.parse() != Ok(0u64));
         let minor_version = head.version.unwrap_or(1);
         let persistent = !connection("close") && (minor_version == 1 || connection("keep-alive"));
-        let request = Self {
+        Self {
             method: match head.method {
                 Some("GET") => Method::Get,
                 Some("PUT") => Method::Put,
@@ -88,8 +77,7 @@ impl Request {
             token: header(&TOKEN_HEADERS),
             ttl: header(&TTL_HEADERS),
             forwarded_for: header(&["x-forwarded-for"]),
-        };
-        Ok(Some((request, size)))
+        }
     }
 
     /// The target without scheme and host. A query is part of it, and so of the key.
@@ -128,7 +116,11 @@ mod tests {
     use super::*;
 
     fn parse(head: &str) -> Request {
-        Request::parse(format!("{head}\r\n\r\n").as_bytes()).unwrap().unwrap().0
+        let text = format!("{head}\r\n\r\n");
+        let mut headers = [httparse::EMPTY_HEADER; 8];
+        let mut head = httparse::Request::new(&mut headers);
+        assert!(head.parse(text.as_bytes()).unwrap().is_complete());
+        Request::from_head(&head)
     }
 
     #[test]
@@ -157,17 +149,9 @@ mod tests {
 
     proptest! {
         #[test]
-        fn a_head_ends_at_its_blank_line(
-            head in "(GET|PUT|X) (http://)?[/a?&=~é]{1,9} HTTP/1\\.[01]\r\n([a-zA-Z-]{1,9}: ?\\PC{0,9}\r\n){0,3}\r\n",
-            rest: Vec<u8>,
-        ) {
-            let bytes = [head.as_bytes(), &rest].concat();
-            let (request, size) = Request::parse(&bytes).unwrap().unwrap();
-            prop_assert_eq!(size, head.len());
+        fn a_path_starts_with_a_slash(target in "(http://)?[/a?&=~é]{1,9}") {
+            let request = parse(&format!("GET {target} HTTP/1.1"));
             prop_assert!(request.path().ok().is_none_or(|path| path.starts_with('/')));
-            for cut in 0..size {
-                prop_assert!(matches!(Request::parse(&bytes[..cut]), Ok(None)));
-            }
         }
     }
 }

@@ -13,12 +13,14 @@ use std::{
     time::Duration,
 };
 
-use hyper::{server::conn::http1, service::service_fn};
-use hyper_util::rt::TokioIo;
+use bytes::Bytes;
+use firstlight_http::{Connection, Handler, Hangup, Options, RequestBody};
+use http::{Request, StatusCode};
+use http_body_util::Full;
 use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::net::UnixListener;
+use tokio::net::{UnixListener, UnixStream};
 
-use self::routes::Api;
+use self::routes::{Api, Reply};
 use crate::Fleet;
 
 #[derive(Debug, thiserror::Error)]
@@ -68,13 +70,36 @@ impl ApiSocket {
                     continue;
                 }
             };
-            let api = api.clone();
-            // A task of its own finishes a change even if the client hangs up halfway.
-            let service = service_fn(move |request| tokio::spawn(api.clone().handle(request)));
-            let mut http = http1::Builder::new();
-            http.title_case_headers(true).half_close(true);
-            tokio::spawn(http.serve_connection(TokioIo::new(stream), service));
+            tokio::spawn(serve_connection(api.clone(), stream));
         }
+    }
+}
+
+struct Client(Arc<Api>);
+
+impl Handler for Client {
+    type Body = Full<Bytes>;
+
+    async fn handle(&self, request: Request<RequestBody>, _: &dyn Hangup) -> Reply {
+        // A task of its own finishes a change even if the connection breaks halfway.
+        tokio::spawn(self.0.clone().handle(request)).await.unwrap_or_else(|_panic| {
+            let mut reply = Reply::default();
+            *reply.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
+            reply
+        })
+    }
+}
+
+async fn serve_connection(api: Arc<Api>, stream: UnixStream) {
+    // As Firecracker speaks. It has no timeout, and its SDKs keep their connections.
+    let mut options = Options::default();
+    options.title_case_headers = true;
+    // `/vms/../mmds` is a bad id, and must not reach the default VM.
+    options.raw_paths = true;
+    if let Err(error) =
+        firstlight_http::serve(&Connection::new(stream), options, &Client(api)).await
+    {
+        tracing::debug!("a connection ended early: {error}");
     }
 }
 

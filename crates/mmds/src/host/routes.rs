@@ -3,10 +3,11 @@
 use std::{collections::HashMap, sync::Arc};
 
 use bytes::Bytes;
+use firstlight_http::RequestBody;
 use firstlight_tap::Status;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header, request::Parts};
 use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
+use hyper::body::Body;
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
@@ -18,7 +19,7 @@ use crate::{
     vm::Vm,
 };
 
-type Reply = Response<Full<Bytes>>;
+pub type Reply = Response<Full<Bytes>>;
 
 pub struct Api {
     fleet: Arc<Fleet>,
@@ -42,7 +43,7 @@ impl Api {
         Self { fleet, payload_limit, calls: CallCounters::default() }
     }
 
-    pub async fn handle(self: Arc<Self>, request: Request<Incoming>) -> Reply {
+    pub async fn handle(self: Arc<Self>, request: Request<RequestBody>) -> Reply {
         let (head, body) = request.into_parts();
         let outcome = match read_body(body, self.payload_limit).await {
             Ok(body) => self.route(&Call { head, body }).await,
@@ -188,16 +189,19 @@ impl Api {
 }
 
 /// Reads on past the limit, since a client that is still sending would not see the refusal.
-async fn read_body(mut body: Incoming, limit: usize) -> Result<Vec<u8>, Fault> {
-    let (mut bytes, mut size) = (Vec::new(), 0usize);
-    while let Some(frame) = body.frame().await {
-        let data = frame.map_err(|_| Fault::BrokenBody)?.into_data().unwrap_or_default();
-        size = size.saturating_add(data.len());
-        if size <= limit {
-            bytes.extend_from_slice(&data);
+/// A body that is declared too large is refused before any of it has come, as Firecracker does.
+async fn read_body(mut body: RequestBody, limit: usize) -> Result<Vec<u8>, Fault> {
+    let mut bytes = Vec::new();
+    loop {
+        let to_come = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+        let size = bytes.len().saturating_add(to_come);
+        if size > limit {
+            return Err(Fault::PayloadTooLarge { size, limit });
         }
+        let Some(frame) = body.frame().await else { return Ok(bytes) };
+        let data = frame.map_err(|_| Fault::BrokenBody)?.into_data().unwrap_or_default();
+        bytes.extend_from_slice(&data);
     }
-    if size <= limit { Ok(bytes) } else { Err(Fault::PayloadTooLarge { size, limit }) }
 }
 
 fn interface<'a>(config: &'a VmConfig, id: &str) -> Result<&'a Interface, Fault> {

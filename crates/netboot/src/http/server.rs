@@ -1,17 +1,16 @@
 //! An HTTP server of netboot's own, for when there is no other to mount it in.
 
-use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
-use http::Request;
-use hyper::{body::Incoming, server::conn::http1, service::service_fn};
-use hyper_util::rt::{TokioIo, TokioTimer};
+use firstlight_http::{Connection, Handler, Hangup, Options, Permits, RequestBody};
+use http::{Request, Response};
 use socket2::SockRef;
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::Semaphore,
 };
 
-use super::SendfileStream;
+use super::{Body, Sendfile, SendfileStream};
 use crate::Netboot;
 
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
@@ -19,38 +18,60 @@ const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 /// A machine that is switched off in mid-download never closes its connection.
 const STALL_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// Serves until it is dropped. Connections over the limit wait in the listener's queue.
+/// However low the limit is, one address may have this many, as machines behind a NAT share one.
+const MIN_FROM_ONE_ADDRESS: usize = 16;
+
+/// Serves until it is dropped. Connections over the limit wait in the listener's queue. One address
+/// may hold half of them, and any more of its own are closed.
 pub async fn serve_http(netboot: Arc<Netboot>, listener: TcpListener, max_connections: usize) {
     let places = Arc::new(Semaphore::new(max_connections.min(Semaphore::MAX_PERMITS)));
+    let permits = Arc::new(Permits::default());
+    let most_from_one = (max_connections / 2).max(MIN_FROM_ONE_ADDRESS);
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-        match listener.accept().await {
-            Ok((stream, peer)) => {
-                let netboot = Arc::clone(&netboot);
-                tokio::spawn(async move {
-                    serve_connection(&netboot, stream, peer).await;
-                    drop(place);
-                });
-            }
+        let (stream, caller) = match listener.accept().await {
+            Ok((stream, peer)) => (stream, peer.ip()),
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
                 tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
             }
-        }
+        };
+        let Ok(permit) = permits.acquire(caller, usize::MAX, most_from_one) else {
+            tracing::debug!(from = %caller, "this address holds half of --max-connections");
+            continue;
+        };
+        let netboot = Arc::clone(&netboot);
+        tokio::spawn(async move {
+            serve_connection(&netboot, stream, caller).await;
+            drop((permit, place));
+        });
     }
 }
 
-async fn serve_connection(netboot: &Netboot, stream: TcpStream, peer: SocketAddr) {
+struct Machine<'a> {
+    netboot: &'a Netboot,
+    address: IpAddr,
+    sendfile: Sendfile,
+}
+
+impl Handler for Machine<'_> {
+    type Body = Body;
+
+    async fn handle(&self, request: Request<RequestBody>, _: &dyn Hangup) -> Response<Body> {
+        let (request, _) = request.into_parts();
+        self.netboot.respond(&request, self.address, Some(&self.sendfile)).await
+    }
+}
+
+async fn serve_connection(netboot: &Netboot, stream: TcpStream, address: IpAddr) {
     // These fail only if the client has already left.
     _ = stream.set_nodelay(true);
     _ = SockRef::from(&stream).set_tcp_user_timeout(Some(STALL_TIMEOUT));
     let (stream, sendfile) = SendfileStream::new(stream);
-    let service = service_fn(|request: Request<Incoming>| async {
-        let (request, _) = request.into_parts();
-        Ok::<_, Infallible>(netboot.respond(&request, peer.ip(), Some(&sendfile)).await)
-    });
-    let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
-    if let Err(error) = builder.serve_connection(TokioIo::new(stream), service).await {
-        tracing::debug!(from = %peer, "a connection ended early: {error}");
+    let machine = Machine { netboot, address, sendfile };
+    let mut options = Options::default();
+    options.head_timeout = Some(HEADER_TIMEOUT);
+    if let Err(error) = firstlight_http::serve(&Connection::new(stream), options, &machine).await {
+        tracing::debug!(from = %address, "a connection ended early: {error}");
     }
 }

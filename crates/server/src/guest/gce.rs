@@ -83,6 +83,7 @@ impl Call<'_> {
                 () = changed(watch.as_mut()) => {}
                 () = tokio::time::sleep(UPSTREAM_POLL), if app.records.upstream.is_some() => {}
                 () = &mut timeout => is_over = true,
+                () = self.hangup.wait() => is_over = true,
                 () = app.stopping.cancelled() => return Err(Refusal::busy("the server is stopping")),
             }
         }

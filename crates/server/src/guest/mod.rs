@@ -2,6 +2,7 @@
 
 mod gce;
 mod identity;
+mod phone_home;
 mod session;
 mod timeline;
 mod view_cache;
@@ -11,10 +12,11 @@ use std::{sync::Arc, time::Instant};
 
 use axum::response::{IntoResponse, Response};
 use firstlight_dialects::{Page, Route};
+use firstlight_http::Hangup;
 use firstlight_model::Record;
 use http::{StatusCode, request::Parts};
 pub(crate) use identity::split_ticket;
-use jiff::{SignedDuration, Timestamp};
+pub(crate) use phone_home::PhoneHomes;
 pub(crate) use timeline::LastNoted;
 pub(crate) use views::Views;
 
@@ -25,14 +27,12 @@ use crate::{
     reply::{self, Refusal, Reply},
 };
 
-/// A guest that calls in a loop gets one write to the disk in this time.
-const PHONE_HOME_INTERVAL: SignedDuration = SignedDuration::from_secs(1);
-
 /// One request from a guest. No guest route reads a body.
 pub(crate) struct Call<'a> {
     pub app: &'a App,
     pub peer: &'a Peer,
     pub parts: &'a Parts,
+    pub hangup: &'a dyn Hangup,
     pub ticket: Option<&'a str>,
     pub route: Route<'a>,
     pub started: Instant,
@@ -78,20 +78,5 @@ impl Call<'_> {
             checked.as_ref().err().map(Refusal::message).as_deref(),
         );
         checked.map(|()| record)
-    }
-
-    async fn phone_home(&self) -> Reply {
-        let record = self.admit().await?;
-        let is_repeat = (record.phoned_home_at).is_some_and(|at| {
-            at == record.updated_at
-                && Timestamp::now().duration_since(at).abs() < PHONE_HOME_INTERVAL
-        });
-        if let Some(store) = self.app.records.store.as_ref().filter(|_| !is_repeat) {
-            if !store.record_phone_home(record.instance.id).await? {
-                return Err(Refusal::not_found());
-            }
-            tracing::info!(id = %record.instance.id, name = record.instance.name, "phoned home");
-        }
-        Ok(reply::empty())
     }
 }
