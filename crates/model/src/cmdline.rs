@@ -80,6 +80,7 @@ pub fn check_words(line: &str) -> Result<(), IpxeError> {
 pub struct CmdlineTemplate {
     environment: Environment<'static>,
     variables: HashSet<String>,
+    reads_metadata: bool,
 }
 
 impl CmdlineTemplate {
@@ -103,7 +104,9 @@ impl CmdlineTemplate {
             );
             return Err(FieldError::new(FIELD, format!("`{unknown}` is not known; {hint}")));
         }
-        Ok(Self { environment, variables })
+        let reads_metadata = variables.contains("metadata")
+            || template.undeclared_variables(true).iter().any(|path| may_be_metadata(path));
+        Ok(Self { environment, variables, reads_metadata })
     }
 
     /// Refuses a template whose own text is at fault, whatever a machine's record holds.
@@ -118,6 +121,11 @@ impl CmdlineTemplate {
 
     pub fn has_metadata_url(&self) -> bool {
         self.variables.contains(METADATA_URL)
+    }
+
+    /// Whether the line may hold a secret: a ticket, or a value from the instance's metadata.
+    pub fn may_hold_secret(&self) -> bool {
+        self.has_metadata_url() || self.reads_metadata
     }
 
     pub fn has_image(&self) -> bool {
@@ -165,6 +173,18 @@ impl CmdlineTemplate {
 
     fn template(&self) -> Result<Template<'_, '_>, FieldError> {
         self.environment.get_template(FIELD).map_err(|error| explain(&error, ""))
+    }
+}
+
+/// `path` is a variable with its attributes. A bare `instance` may be indexed by anything.
+fn may_be_metadata(path: &str) -> bool {
+    let mut names = path.split('.');
+    if names.next() != Some("instance") {
+        return false;
+    }
+    match names.next() {
+        Some(member) => member == "metadata" || !INSTANCE_VARIABLES.contains(&member),
+        None => true,
     }
 }
 

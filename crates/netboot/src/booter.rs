@@ -9,6 +9,7 @@ use std::{
 
 use firstlight_model::Mac;
 use futures_util::future::BoxFuture;
+use http::HeaderMap;
 use ipnet::Ipv4Net;
 
 use crate::{NoLease, Plan, Segment};
@@ -19,6 +20,16 @@ pub type Verdict<'a, T> = BoxFuture<'a, Result<T, Refusal>>;
 pub trait Booter: Send + Sync + 'static {
     /// What the machine boots. Asked when it fetches its script, from `host`: our name and port.
     fn plan<'a>(&'a self, query: Query, host: &'a str) -> Verdict<'a, Arc<Plan>>;
+
+    /// As [`Self::plan`], for a booter that also judges the request's headers.
+    fn plan_for_request<'a>(
+        &'a self,
+        query: Query,
+        host: &'a str,
+        _headers: &'a HeaderMap,
+    ) -> Verdict<'a, Arc<Plan>> {
+        self.plan(query, host)
+    }
 
     /// Whether the machine may go on. Asked at every other stage but [`Stage::File`].
     fn admit(&self, query: Query) -> Verdict<'_, ()>;

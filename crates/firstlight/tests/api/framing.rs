@@ -2,15 +2,15 @@
 
 use std::{
     io::{self, Write},
-    net::TcpStream,
+    net::{Shutdown, TcpStream},
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use firstlight_testkit::Server;
 use serde_json::json;
 
-use crate::fixtures::put;
+use crate::fixtures::{metric, put};
 
 const LAST: &str = "GET /userdata HTTP/1.1\r\nconnection: close\r\n\r\n";
 
@@ -92,4 +92,42 @@ fn an_endless_head_is_refused() {
     let head = format!("GET /metadata HTTP/1.1\r\na: {}", "b".repeat((64 << 10) - 27));
     let replies = converse(&start(&[]), &[&head], Duration::ZERO);
     assert!(replies[0].concat().contains("431"), "{replies:?}");
+}
+
+#[test]
+fn a_wrong_method_gets_405_except_on_hollows_routes() {
+    let server = start(&[]);
+    for (method, path, allowed) in [
+        ("GET", "/phone-home", "POST"),
+        ("PUT", "/t/any/phone-home", "POST"),
+        ("GET", "/latest/api/token", "PUT"),
+        ("POST", "/latest/api/token", "PUT"),
+        ("POST", "/latest/meta-data/", "GET, HEAD"),
+        ("DELETE", "/nocloud/user-data", "GET, HEAD"),
+        ("PUT", "/catalog/images/a", "GET, HEAD"),
+    ] {
+        let reply = server.guest("127.0.0.1").send(method, path, "").is(405);
+        assert_eq!(reply.header("allow"), allowed);
+    }
+    for path in ["/", "/metadata", "/2009-04-04/meta-data", "/healthz"] {
+        server.guest("127.0.0.1").send("POST", path, "").is(404).says("route not found");
+    }
+}
+
+#[test]
+fn many_phone_homes_at_once_make_one_write_a_second() {
+    let server = start(&[]);
+    let revision = || metric(&server, "firstlight_store_revision").unwrap();
+    let connect = |_| TcpStream::connect(server.url.trim_start_matches("http://")).unwrap();
+    let streams: Vec<_> = (0..300).map(connect).collect();
+    let (before, started) = (revision(), Instant::now());
+    for mut stream in &streams {
+        stream.write_all(b"POST /phone-home HTTP/1.0\r\n\r\n").unwrap();
+        stream.shutdown(Shutdown::Write).unwrap();
+    }
+    for stream in streams {
+        assert!(io::read_to_string(stream).unwrap().starts_with("HTTP/1.0 200"));
+    }
+    let writes = revision() - before;
+    assert!((1..=1 + started.elapsed().as_secs()).contains(&writes), "{writes}");
 }

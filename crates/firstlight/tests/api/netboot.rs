@@ -55,7 +55,8 @@ fn fleet(flags: &[&str]) -> Fleet {
 
 impl Fleet {
     fn script(&self, mac: &str, from: &str) -> Reply {
-        self.server.guest(from).get(&format!("/_/ipxe?arch=1&mac={mac}"))
+        let loader = self.server.guest(from).with("user-agent", "iPXE/1.21.1");
+        loader.get(&format!("/_/ipxe?arch=1&mac={mac}"))
     }
 
     #[track_caller]

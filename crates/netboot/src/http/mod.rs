@@ -91,9 +91,11 @@ impl Netboot {
         let arch = Arch::parse(&parameter(request, "arch")?)
             .ok_or_else(|| bad_request("`arch` must be 0, 1, 2, i386, x86_64 or arm64"))?;
         let query = Query { mac, arch: Some(arch), stage: Stage::Script, caller: Some(caller) };
-        let plan = self.booter.plan(query, host).await;
+        let plan = self.booter.plan_for_request(query, host, &request.headers).await;
         let script = plan.and_then(|plan| self.write_script(&plan, host, mac, arch));
-        self.report(query, script.as_ref().map(|_| Step::SentScript));
+        if request.method == Method::GET || script.is_err() {
+            self.report(query, script.as_ref().map(|_| Step::SentScript));
+        }
         Ok(reply(StatusCode::OK, TEXT, whole(script.map_err(|_| REFUSED)?)))
     }
 

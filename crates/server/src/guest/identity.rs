@@ -12,6 +12,12 @@ use crate::{App, Guests, records::Who, reply::Refusal};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
+/// A proxy leaves one of these on what it passes on.
+pub(crate) const RELAY_HEADERS: [HeaderName; 3] = [FORWARDED_FOR, REAL_IP, header::FORWARDED];
+
+pub(crate) fn is_relayed(headers: &HeaderMap) -> bool {
+    RELAY_HEADERS.iter().any(|name| headers.contains_key(name))
+}
 
 /// What a token or ticket is bound to: the id, and when the record was made. So neither is any
 /// good to a later instance that is given the same id.
@@ -97,10 +103,7 @@ impl Call<'_> {
 
     /// A proxy or a fetch-any-URL bug inside a guest must not reach what needs a special header.
     pub(super) fn refuse_if_relayed(&self) -> Result<(), Refusal> {
-        let is_relayed = [FORWARDED_FOR, REAL_IP, header::FORWARDED]
-            .iter()
-            .any(|name| self.parts.headers.contains_key(name));
-        if is_relayed && !self.is_from_trusted_proxy() {
+        if is_relayed(&self.parts.headers) && !self.is_from_trusted_proxy() {
             let problem = "forwarded by a proxy that is not in --trusted-proxies";
             return Err(Refusal::new(StatusCode::FORBIDDEN, problem));
         }

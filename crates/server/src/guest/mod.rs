@@ -15,7 +15,7 @@ use firstlight_dialects::{Page, Route};
 use firstlight_http::Hangup;
 use firstlight_model::Record;
 use http::{StatusCode, request::Parts};
-pub(crate) use identity::split_ticket;
+pub(crate) use identity::{RELAY_HEADERS, is_relayed, split_ticket};
 pub(crate) use phone_home::PhoneHomes;
 pub(crate) use timeline::LastNoted;
 pub(crate) use views::Views;

@@ -13,10 +13,11 @@ use firstlight_netboot::{
 };
 use firstlight_store::{Store, StoredProfile};
 use futures_util::future::BoxFuture;
+use http::{HeaderMap, HeaderValue, header};
 use quick_cache::sync::Cache;
 
 use super::Policy;
-use crate::{App, catalog::Image};
+use crate::{App, catalog::Image, guest::is_relayed};
 
 const MAX_READY_PROFILES: usize = 1024;
 
@@ -143,34 +144,73 @@ impl Inventory {
         Ok(())
     }
 
+    pub fn is_on_boot_network(&self, caller: IpAddr) -> bool {
+        self.policy.boot_networks.iter().any(|network| network.contains(caller))
+    }
+
     /// Anyone can name a MAC, so a script that tells of a record is not for just anyone.
-    async fn check_caller(&self, choice: &Choice, caller: IpAddr) -> Result<(), Refusal> {
+    async fn check_caller(
+        &self,
+        choice: &Choice,
+        caller: IpAddr,
+        headers: &HeaderMap,
+    ) -> Result<(), Refusal> {
         let cmdline = &choice.ready.cmdline;
         let Some(record) = choice.record.as_ref().filter(|_| cmdline.is_personal()) else {
             return Ok(());
         };
-        let is_on_boot_network = self.policy.boot_networks.iter().any(|net| net.contains(caller));
-        match store(&choice.app)?.by_address(caller).await.map_err(Refusal::new)? {
-            Some(owner) if owner.instance.id == record.instance.id => Ok(()),
-            Some(owner) => {
-                let owner = owner.instance.name.clone().unwrap_or(owner.instance.id.to_string());
-                Err(Refusal::new(format!("it asks from {caller}, an address of instance {owner}")))
-            }
-            None if is_on_boot_network || !cmdline.has_metadata_url() => Ok(()),
-            None => Err(Refusal::new(format!(
-                "its script holds a ticket, and {caller} is neither one of its addresses nor in \
-                 --boot-networks"
-            ))),
+        let owner = store(&choice.app)?.by_address(caller).await.map_err(Refusal::new)?;
+        if let Some(other) = owner.as_ref().filter(|owner| owner.instance.id != record.instance.id)
+        {
+            let other = other.instance.name.clone().unwrap_or(other.instance.id.to_string());
+            return Err(Refusal::new(format!(
+                "it asks from {caller}, an address of instance {other}"
+            )));
         }
+        if !cmdline.may_hold_secret() {
+            return Ok(());
+        }
+        let secret = if cmdline.has_metadata_url() { "a ticket" } else { "its metadata" };
+        let refuse = |why: &str| Err(Refusal::new(format!("its script holds {secret}, and {why}")));
+        if owner.is_none() && !self.is_on_boot_network(caller) {
+            return refuse(&format!(
+                "{caller} is neither one of its addresses nor in --boot-networks"
+            ));
+        }
+        if is_relayed(headers) {
+            return refuse("the request came through a proxy that is not in --trusted-proxies");
+        }
+        // Tokens are required so that a program in the guest that can be made to fetch a URL gets
+        // nothing. Such a program seldom lets its attacker choose this header.
+        let requires_token =
+            choice.app.config.guests.require_token || record.instance.require_token;
+        if requires_token && !is_from_boot_loader(headers) {
+            return refuse("tokens are required, so only iPXE may ask for it, by its User-Agent");
+        }
+        Ok(())
     }
+}
+
+fn is_from_boot_loader(headers: &HeaderMap) -> bool {
+    let agent = headers.get(header::USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);
+    agent.starts_with(b"iPXE/") || agent.starts_with(b"gPXE/")
 }
 
 impl Booter for Inventory {
     fn plan<'a>(&'a self, query: Query, host: &'a str) -> Verdict<'a, Arc<Plan>> {
+        Box::pin(async move { self.plan_for_request(query, host, &HeaderMap::new()).await })
+    }
+
+    fn plan_for_request<'a>(
+        &'a self,
+        query: Query,
+        host: &'a str,
+        headers: &'a HeaderMap,
+    ) -> Verdict<'a, Arc<Plan>> {
         Box::pin(async move {
             let choice = self.choose(query.mac).await?;
             let caller = query.caller.ok_or_else(|| Refusal::new("its address is not known"))?;
-            self.check_caller(&choice, caller).await?;
+            self.check_caller(&choice, caller, headers).await?;
             let linux =
                 self.linux(&choice, query.arch, choice.app.config.guests.base_url(host)).await?;
             Ok(Arc::new(Plan::Linux(linux)))

@@ -7,7 +7,7 @@ mod phone_home;
 mod pixiecore;
 mod timeline;
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{borrow::Cow, path::PathBuf, sync::Arc, time::Duration};
 
 use axum::{
     body::Body,
@@ -22,7 +22,7 @@ pub(crate) use pixiecore::routes;
 use tokio_util::sync::CancellationToken;
 
 use self::{inventory::Inventory, timeline::Timeline};
-use crate::{App, Guests, StartError, connection::Peer, reply::Refusal};
+use crate::{App, Guests, StartError, connection::Peer, guest::RELAY_HEADERS, reply::Refusal};
 
 /// The flags of `firstlight serve` describe each value.
 pub struct NetbootConfig {
@@ -102,7 +102,12 @@ impl App {
         let is_plain_tcp = peer.tap_owner.is_none() && peer.sendfile.get().is_some();
         match self.boots.get().zip(caller).filter(|_| is_plain_tcp) {
             Some((boots, caller)) => {
-                boots.netboot.respond(parts, caller, peer.sendfile.get()).await.map(Body::new)
+                // A trusted proxy's headers have named the caller. Any that are left betray another.
+                let mut parts = Cow::Borrowed(parts);
+                if self.config.guests.trusts(peer.address) {
+                    RELAY_HEADERS.iter().for_each(|name| _ = parts.to_mut().headers.remove(name));
+                }
+                boots.netboot.respond(&parts, caller, peer.sendfile.get()).await.map(Body::new)
             }
             None => Refusal::not_found().into_response(),
         }

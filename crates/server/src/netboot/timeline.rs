@@ -1,25 +1,58 @@
 //! Puts the steps of a network boot in the log, and on the machine's timeline.
 
-use std::sync::{Arc, Weak};
+use std::{
+    net::IpAddr,
+    sync::{Arc, Weak},
+};
 
-use firstlight_model::{Event, Step};
+use firstlight_model::{Event, Mac, Record, Step};
 use firstlight_netboot::{self as netboot, Log, Observer, Stage};
 use futures_util::FutureExt;
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
+use quick_cache::sync::Cache;
 use tokio::runtime::Handle;
+use uuid::Uuid;
 
 use crate::App;
+
+/// For this long after an offer, whoever names that MAC is taken for the machine.
+const OFFER_LIFETIME: SignedDuration = SignedDuration::from_mins(3);
+const MAX_OFFERS: usize = 16_384;
 
 pub(super) struct Timeline {
     app: Weak<App>,
     log: Log,
+    /// When each MAC was last offered a boot.
+    offers: Cache<Mac, Timestamp>,
     /// TFTP reports from threads of its own.
     runtime: Handle,
 }
 
+/// One step of a boot, as the request claims it.
+struct Claim {
+    mac: Mac,
+    caller: Option<IpAddr>,
+    /// Refused before any sealed URL could show that the caller had the machine's script.
+    is_early_refusal: bool,
+    offered_at: Option<Timestamp>,
+}
+
+/// Whose timeline a step goes on.
+enum Subject {
+    /// The machine with that MAC, and its instance if it has one.
+    Machine(Option<Uuid>),
+    /// Someone else who named that MAC.
+    Caller(Option<Uuid>),
+}
+
 impl Timeline {
     pub fn new(app: &Arc<App>) -> Self {
-        Self { app: Arc::downgrade(app), log: Log::default(), runtime: Handle::current() }
+        Self {
+            app: Arc::downgrade(app),
+            log: Log::default(),
+            offers: Cache::new(MAX_OFFERS),
+            runtime: Handle::current(),
+        }
     }
 }
 
@@ -28,13 +61,35 @@ impl Observer for Timeline {
         if !self.log.write(event) {
             return;
         }
-        let (Some(app), mac, events) = (self.app.upgrade(), event.mac, entries(event)) else {
-            return;
+        let Some(app) = self.app.upgrade() else { return };
+        let mac = event.mac;
+        if let Ok(netboot::Step::Offered(_)) = event.outcome {
+            self.offers.insert(mac, Timestamp::now());
+        }
+        let claim = Claim {
+            mac,
+            // DHCP knows a machine by its MAC alone.
+            caller: event
+                .caller
+                .filter(|_| !matches!(event.stage, Stage::Dhcp | Stage::BootServer)),
+            is_early_refusal: event.outcome.is_err()
+                && matches!(event.stage, Stage::Loader | Stage::Script),
+            offered_at: self.offers.get(&mac),
         };
+        let events = entries(event);
         let mut note = Box::pin(async move {
-            let Some(store) = &app.records.store else { return };
-            let instance = store.by_mac(mac).await.ok().flatten().map(|record| record.instance.id);
-            events.into_iter().for_each(|event| app.events.note(Event { instance, ..event }));
+            let subject = claim.subject(&app).await;
+            for mut event in events {
+                match subject {
+                    Subject::Machine(instance) => event.instance = instance,
+                    Subject::Caller(instance) => {
+                        event.instance = instance;
+                        event.mac = None;
+                        event.detail = format!("asked as {mac}: {}", event.detail);
+                    }
+                }
+                app.events.note(event);
+            }
         });
         // The booter has just read the record, so this rarely has to wait, and order is kept.
         let _entered = self.runtime.enter();
@@ -42,6 +97,44 @@ impl Observer for Timeline {
             self.runtime.spawn(note);
         }
     }
+}
+
+impl Claim {
+    /// Anyone can name a MAC over HTTP or TFTP, and that must not change the state of its machine.
+    async fn subject(&self, app: &App) -> Subject {
+        let Some(store) = &app.records.store else { return Subject::Machine(None) };
+        let Ok(Some(record)) = store.by_mac(self.mac).await else { return Subject::Machine(None) };
+        let machine = Subject::Machine(Some(record.instance.id));
+        let Some(caller) = self.caller else { return machine };
+        if record.instance.addresses.iter().any(|address| address.single() == Some(caller)) {
+            return machine;
+        }
+        // Another DHCP server may have leased it any address, and its operator must see what came
+        // of that. Whoever can ask for an offer under its MAC can write to its timeline anyway.
+        if self.follows_an_offer(&record) {
+            return machine;
+        }
+        let is_on_boot_network =
+            app.boots.get().is_some_and(|boots| boots.inventory.is_on_boot_network(caller));
+        match store.by_address(caller).await.ok().flatten() {
+            Some(owner) if owner.instance.id == record.instance.id => machine,
+            Some(owner) => Subject::Caller(Some(owner.instance.id)),
+            None if is_on_boot_network || !self.is_early_refusal || is_expected(&record) => machine,
+            None => Subject::Caller(None),
+        }
+    }
+
+    fn follows_an_offer(&self, record: &Record) -> bool {
+        let Some(offered_at) = self.offered_at else { return false };
+        let has_finished = record.phoned_home_at.is_some_and(|at| at > offered_at);
+        !has_finished && Timestamp::now().duration_since(offered_at) < OFFER_LIFETIME
+    }
+}
+
+/// Whether the machine is set to netboot, and has not come up since its record last changed. A
+/// refusal from an unlisted network is then likely to be why.
+fn is_expected(record: &Record) -> bool {
+    record.netboot_profile().is_some() && record.phoned_home_at != Some(record.updated_at)
 }
 
 fn entries(event: &netboot::Event<'_>) -> Vec<Event> {
