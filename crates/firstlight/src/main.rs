@@ -14,6 +14,7 @@ mod mmds;
 mod netboot;
 mod open_files;
 mod serve;
+mod signals;
 mod streams;
 mod table;
 

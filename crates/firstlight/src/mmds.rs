@@ -10,7 +10,8 @@ use anyhow::{Context, bail};
 use firstlight_mmds::{ApiSocket, Fault, Fleet, VmId, parse_json};
 use firstlight_model::ByteSize;
 use serde::de::DeserializeOwned;
-use tokio::signal::unix::{SignalKind, signal};
+
+use crate::signals::Hangups;
 
 /// Firecracker's default for both limits.
 const DEFAULT_LIMIT: usize = 51_200;
@@ -53,8 +54,7 @@ impl Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut signals = Hangups::catch()?.and_stop_signals()?;
     crate::open_files::raise_limit();
     // First, so that a second process stops before it touches any interface.
     let socket = ApiSocket::bind(&args.api_sock)?;
@@ -64,8 +64,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         tracing::info!(api_sock = %args.api_sock.display(), "ready");
         tokio::select! {
             never = socket.serve(fleet.clone(), args.payload_limit()) => match never {},
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+            () = signals.stop() => {}
         }
     }
     fleet.stop().await;

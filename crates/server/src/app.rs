@@ -88,6 +88,16 @@ impl App {
         self.ec2_2009.get().copied().unwrap_or_default()
     }
 
+    /// The store that it was made with.
+    pub fn store(&self) -> Option<&Store> {
+        self.records.store.as_deref()
+    }
+
+    /// From the next request on, the earlier token is refused.
+    pub fn set_admin_token(&self, token: &str) {
+        self.auth.set_admin_token(token);
+    }
+
     /// Stops accepting, releases watchers, and waits for the requests in progress.
     pub async fn stop(&self) {
         self.stopping.cancel();

@@ -18,12 +18,11 @@ use firstlight_netboot::{
     Sealer, StaticBooter, bind_http, serve_http,
 };
 use tempfile::TempDir;
-use tokio::signal::unix::{SignalKind, signal};
 use url::Url;
 
 pub use self::flags::SharedFlags;
 use self::flags::StandaloneFlags;
-use crate::{config::values::duration, open_files};
+use crate::{config::values::duration, open_files, signals::Hangups};
 
 #[derive(Args)]
 pub struct NetbootArgs {
@@ -86,8 +85,7 @@ pub async fn run(NetbootArgs { mode, standalone, shared }: NetbootArgs) -> anyho
     loaders.missing().for_each(|gap| tracing::warn!("{gap}"));
     standalone.warn_of_inert_flags();
     let netboot = Arc::new(Netboot { booter, observer, loaders, sealer, local_files, cache });
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut signals = Hangups::catch()?.and_stop_signals()?;
     tracing::info!("ready for machines, with HTTP on {address}");
     // Tasks, because this future runs on a thread of its own, away from the sockets' events.
     let udp = tokio::spawn(listeners.run(Arc::clone(&netboot)));
@@ -97,8 +95,7 @@ pub async fn run(NetbootArgs { mode, standalone, shared }: NetbootArgs) -> anyho
     tokio::select! {
         ended = udp => Err(failure("the DHCP and TFTP servers", ended)),
         ended = http => Err(failure("the HTTP server", ended)),
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
+        () = signals.stop() => Ok(()),
     }
 }
 

@@ -5,6 +5,7 @@ pub mod doctor;
 mod flags;
 mod hollow_flags;
 mod netboot;
+mod reload;
 mod taps;
 mod tls;
 
@@ -13,25 +14,36 @@ use std::{io::ErrorKind, net::SocketAddr};
 use anyhow::{Context, anyhow, ensure};
 use firstlight_manifest::Manifest;
 use firstlight_server::{App, Config, Exposure, Listener};
-use firstlight_store::{Error, Location, Lock, Options, Outcome, Store};
+use firstlight_store::{Location, Lock, Options, Store};
 pub use flags::Flags;
-use tokio::signal::unix::{SignalKind, signal};
 
-use crate::{config::Leftovers, data_dir, inventory::located};
+use self::reload::Reloader;
+use crate::{
+    config::Leftovers,
+    data_dir,
+    signals::{Hangups, Request},
+};
 
 /// Whatever can be refused is refused before the store is changed.
 pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
+    let hangups = Hangups::catch()?;
     check_leftovers(&flags, &leftovers)?;
     let (oidc, upstream) = (flags.oidc.config()?, flags.lookup.config()?);
     let limits = flags.limits.records();
     let manifest = Manifest::load(&flags.apply, &limits)?;
     let (_lock, admin_token) = claim_directory(&flags)?;
     let guests = bind(flags.listen, "--listen")?;
-    let admins = flags.admin_listen.map(|address| bind(address, "--admin-listen")).transpose()?;
-    let https = match flags.tls.config(flags.listen)? {
-        Some((address, tls)) => Some(bind(address, "--tls-listen")?.with_tls(tls)),
-        None => None,
-    };
+    let mut admins =
+        flags.admin_listen.map(|address| bind(address, "--admin-listen")).transpose()?;
+    let mut https = None;
+    if let Some((address, tls)) = flags.tls.config(flags.listen)? {
+        if flags.tls.admin_tls {
+            admins = admins.map(|admins| admins.with_tls(tls.clone()));
+        } else if flags.admin_listen.is_some_and(|address| !address.ip().is_loopback()) {
+            tracing::warn!("--admin-listen takes the admin token in the clear; add --admin-tls");
+        }
+        https = Some(bind(address, "--tls-listen")?.with_tls(tls));
+    }
     let netboot = flags.netboot.config(
         guests.address(),
         &flags.storage.directory(),
@@ -56,10 +68,7 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     app.start_netboot(netboot).await?;
     tokio::spawn(netboot::exit_if_listeners_fail(app.clone()));
 
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let mut signalled =
-        async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    let mut signals = hangups.and_stop_signals()?;
     let (listen, admin_listen) =
         (guests.address(), admins.as_ref().map(|admins| admins.address().to_string()));
     let tls_listen = https.as_ref().map(|https| https.address().to_string());
@@ -72,11 +81,14 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     app.serve_taps(&node, flags.taps.tap_hop_limit).await;
     tracing::info!(%listen, admin_listen, tls_listen, node, instances, data_dir = %flags.storage.directory().display(), "ready");
 
-    signalled().await;
+    let reload = Reloader::start(app.clone(), &flags);
+    while signals.next().await == Request::Reload {
+        reload.notify_one();
+    }
     tracing::info!("stopping");
     tokio::select! {
         () = app.stop() => {}
-        () = signalled() => tracing::warn!("signalled again; dropping the requests in progress"),
+        () = signals.stop() => tracing::warn!("signalled again; dropping the requests in progress"),
         () = tokio::time::sleep(flags.shutdown_grace_period) => {
             tracing::warn!("--shutdown-grace-period is over; dropping the requests in progress");
         }
@@ -86,6 +98,10 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
 
 fn check_leftovers(flags: &Flags, leftovers: &Leftovers) -> anyhow::Result<()> {
     flags.ignored.warn();
+    ensure!(
+        !flags.tls.admin_tls || flags.admin_listen.is_some(),
+        "--admin-tls needs --admin-listen; without that, the admin routes are on --tls-listen"
+    );
     leftovers.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let origins = leftovers.hollow_database.join(", ");
     if !origins.is_empty() {
@@ -132,7 +148,7 @@ fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<Listener> {
 async fn open_store(
     flags: &Flags,
     cache_size: usize,
-    mut manifest: Manifest,
+    manifest: Manifest,
 ) -> anyhow::Result<Option<Store>> {
     if !flags.lookup.db_enabled {
         ensure!(flags.apply.is_empty(), "--apply needs a database; leave out --db-enabled=false");
@@ -146,16 +162,7 @@ async fn open_store(
     let store = Store::open_at(location.clone(), options).await;
     let store = store.with_context(|| format!("cannot open {location}"))?;
     if !flags.apply.is_empty() {
-        manifest.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let (profiles, specs) = std::mem::take(&mut manifest.batch).into_parts();
-        let report = store.apply(profiles, specs, false).await.map_err(|error| match error {
-            Error::Conflict(error) | Error::Invalid(error) => located(&manifest, error),
-            other => other.into(),
-        })?;
-        let applied = report.instances;
-        let changed =
-            applied.iter().filter(|applied| applied.outcome != Outcome::Unchanged).count();
-        tracing::info!(instances = applied.len(), changed, "applied the manifest");
+        reload::apply(&store, manifest).await?;
     }
     Ok(Some(store))
 }

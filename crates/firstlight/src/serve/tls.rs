@@ -7,7 +7,7 @@ use clap::Args;
 use firstlight_server::Tls;
 
 use super::flags::listen_address;
-use crate::config::values::{OrBlank, given};
+use crate::config::values::{OrBlank, Switch, given};
 
 const TLS_PORT: u16 = 8443;
 
@@ -23,6 +23,9 @@ pub struct TlsFlags {
     /// The address for HTTPS [default: that of --listen, with port 8443]
     #[arg(long, value_name = "ADDR", value_parser = listen_address)]
     tls_listen: Option<SocketAddr>,
+    /// Speak HTTPS on --admin-listen, in place of HTTP
+    #[arg(long, switch = false)]
+    pub admin_tls: bool,
 }
 
 impl TlsFlags {
@@ -33,7 +36,7 @@ impl TlsFlags {
                     Tls::load(&certificate, &key).context("cannot use --tls-cert and --tls-key")?;
                 Ok(Some((address.unwrap_or(SocketAddr::new(listen.ip(), TLS_PORT)), tls)))
             }
-            (None, None, None) => Ok(None),
+            (None, None, None) if !self.admin_tls => Ok(None),
             _ => bail!("HTTPS needs both --tls-cert and --tls-key"),
         }
     }

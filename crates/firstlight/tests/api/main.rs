@@ -21,6 +21,8 @@ mod mmds;
 mod netboot;
 mod pressure;
 mod profiles;
+mod script_callers;
+mod signals;
 mod streams;
 mod timeline;
 mod tokens;

@@ -14,6 +14,7 @@ mod other_guests;
 mod packages;
 mod shapes;
 mod streams;
+mod terminal;
 mod tls;
 
 mod database;

@@ -119,3 +119,27 @@ fn unusable_files_are_named_at_start() {
         }
     });
 }
+
+#[test]
+fn the_admin_listener_speaks_https_when_asked_to() {
+    sealed(|| {
+        let server = serve(&["--admin-listen=127.0.0.1:9443", "--admin-tls"]);
+        let get = |url: &str| {
+            let mut command = server.cli(&["get", "instances", "--server", url]);
+            Process::start(command.env("SSL_CERT_FILE", "/run/server.crt")).wait().success()
+        };
+        assert!(get("https://127.0.0.1:9443"));
+        assert!(!get("http://127.0.0.1:9443") && !get(URL));
+        drop(server);
+
+        serve(&["--admin-listen=0.0.0.0:9443"]).process.wait_for("add --admin-tls");
+        for (flags, message) in [
+            ("--admin-tls --admin-listen=127.0.0.1:0", "needs both --tls-cert and --tls-key"),
+            ("--admin-tls --tls-cert=/run/server.crt", "needs --admin-listen"),
+        ] {
+            let mut command = firstlight();
+            command.args(["serve", "--data-dir=/run/data"]).args(flags.split(' '));
+            Process::start(&mut command).wait_for(message);
+        }
+    });
+}

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use aws_lc_rs::digest::{Digest, SHA256, digest};
 use firstlight_model::{Kind, decode_base64};
 use http::{HeaderMap, StatusCode, header};
+use parking_lot::RwLock;
 
 use crate::{Config, reply::Refusal};
 
@@ -24,7 +25,7 @@ pub(crate) enum Access {
 
 pub(crate) struct Auth {
     /// Digests are compared, so that timing tells nothing of the token or its length.
-    admin_token: Digest,
+    admin_token: RwLock<Digest>,
     jwt: Option<Arc<jwt::Verifier>>,
 }
 
@@ -48,7 +49,7 @@ impl Auth {
             Some(oidc) => Some(jwt::Verifier::start(oidc.clone()).await?),
             None => None,
         };
-        Ok(Self { admin_token: digest(&SHA256, config.admin_token.as_bytes()), jwt })
+        Ok(Self { admin_token: digest(&SHA256, config.admin_token.as_bytes()).into(), jwt })
     }
 
     /// The caller's name, if it may do each of `accesses` to each of `kinds`.
@@ -92,7 +93,11 @@ impl Auth {
     }
 
     pub fn is_admin_token(&self, token: &[u8]) -> bool {
-        digest(&SHA256, token).as_ref() == self.admin_token.as_ref()
+        digest(&SHA256, token).as_ref() == self.admin_token.read().as_ref()
+    }
+
+    pub fn set_admin_token(&self, token: &str) {
+        *self.admin_token.write() = digest(&SHA256, token.as_bytes());
     }
 }
 

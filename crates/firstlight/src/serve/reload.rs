@@ -1,0 +1,90 @@
+//! What `firstlight serve` reads again at SIGHUP: the admin token, and the manifests of `--apply`.
+
+use std::{path::PathBuf, sync::Arc};
+
+use anyhow::{Context, ensure};
+use firstlight_manifest::Manifest;
+use firstlight_model::Limits;
+use firstlight_server::App;
+use firstlight_store::{Error, Outcome, Store};
+use tokio::sync::Notify;
+
+use super::Flags;
+use crate::{data_dir, inventory::located};
+
+pub struct Reloader {
+    app: Arc<App>,
+    directory: PathBuf,
+    manifests: Vec<PathBuf>,
+    limits: Limits,
+}
+
+impl Reloader {
+    /// Reloads whenever the result is notified, one time after another. A part that fails is
+    /// logged, and leaves what it would have replaced.
+    pub fn start(app: Arc<App>, flags: &Flags) -> Arc<Notify> {
+        let reloader = Self {
+            app,
+            directory: flags.storage.directory(),
+            manifests: flags.apply.clone(),
+            limits: flags.limits.records(),
+        };
+        let wanted = Arc::new(Notify::new());
+        let requests = wanted.clone();
+        tokio::spawn(async move {
+            loop {
+                requests.notified().await;
+                reloader.reload().await;
+            }
+        });
+        wanted
+    }
+
+    async fn reload(&self) {
+        let token = self.admin_token().context("keeping the earlier admin token");
+        let records = self.manifests().await.context("keeping the records as they are");
+        let mut failures = 0;
+        for cause in [token, records].into_iter().filter_map(Result::err) {
+            tracing::error!("{cause:#}");
+            failures += 1;
+        }
+        tracing::info!(failures, "reloaded; flags and the configuration file take a restart");
+    }
+
+    fn admin_token(&self) -> anyhow::Result<()> {
+        // A server that stores nothing may have no directory, and a token that it made up.
+        if self.app.store().is_some() || self.directory.is_dir() {
+            self.app.set_admin_token(&data_dir::find_or_make_token(&self.directory)?);
+        }
+        Ok(())
+    }
+
+    async fn manifests(&self) -> anyhow::Result<()> {
+        let Some(store) = self.app.store().filter(|_| !self.manifests.is_empty()) else {
+            return Ok(());
+        };
+        let (paths, limits) = (self.manifests.clone(), self.limits);
+        let load = move || {
+            for path in &paths {
+                let is_stream = path.as_os_str() == "-"
+                    || path.metadata().is_ok_and(|about| !about.is_file() && !about.is_dir());
+                ensure!(!is_stream, "--apply {} cannot be read a second time", path.display());
+            }
+            Ok(Manifest::load(&paths, &limits)?)
+        };
+        apply(store, tokio::task::spawn_blocking(load).await??).await
+    }
+}
+
+pub async fn apply(store: &Store, mut manifest: Manifest) -> anyhow::Result<()> {
+    manifest.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let (profiles, specs) = std::mem::take(&mut manifest.batch).into_parts();
+    let report = store.apply(profiles, specs, false).await.map_err(|error| match error {
+        Error::Conflict(error) | Error::Invalid(error) => located(&manifest, error),
+        other => other.into(),
+    })?;
+    let applied = report.instances;
+    let changed = applied.iter().filter(|applied| applied.outcome != Outcome::Unchanged).count();
+    tracing::info!(instances = applied.len(), changed, "applied the manifest");
+    Ok(())
+}
