@@ -59,10 +59,10 @@ measure "the same, all nine named" metaldata "${CLOUDS[@]}"
 if [[ $PEER ]]; then
   # LinuxKit waits for Equinix's address without a time limit, so that one refuses at once.
   ip address add 192.0.2.2/32 dev lo
-  compare "ms to the last cloud, against LinuxKit" \
+  compare cost "ms to the last cloud, against LinuxKit" \
     "milliseconds metaldata '$AGENT'" "milliseconds metaldata '$PEER'"
-  compare "ms to the last cloud, all nine named, against LinuxKit" \
+  compare cost "ms to the last cloud, all nine named, against LinuxKit" \
     "milliseconds metaldata '$AGENT' ${CLOUDS[*]}" "milliseconds metaldata '$PEER' ${CLOUDS[*]}"
-  compare "ms for one named cloud, against LinuxKit" \
+  compare cost "ms for one named cloud, against LinuxKit" \
     "milliseconds metaldata '$AGENT' metaldata" "milliseconds metaldata '$PEER' metaldata"
 fi

@@ -3,6 +3,7 @@
 source bench/lib.sh
 
 INSTANCES=${INSTANCES:-1000000}
+start_nginx 127.0.0.1:8080
 
 for engine in ${ENGINES:-sqlite}; do
   export FIRSTLIGHT_DATABASE=sqlite:$WORK/small.db
@@ -26,10 +27,14 @@ for engine in ${ENGINES:-sqlite}; do
   stop_firstlight
   timed "$engine: ready after" start_firstlight
   echo "$engine: memory when ready: $(memory_mb "$FIRSTLIGHT_PID") MB"
-  compare_load "$engine: against a tenth as many on SQLite" \
+  curl -fsS --interface 127.1.0.0 -o "$WORK/www/metadata" http://127.0.0.1:8000/metadata
+  chmod -R a+rX "$WORK/www"
+  compare_load "$engine: 1,000 cached records, against a tenth as many on SQLite" \
     "spread_load 8000 /metadata --peer 8001 --connections 1000"
   stop_firstlight
   start_firstlight --trusted-proxies 127.0.0.0/8
+  compare_load "$engine: each request for another instance, against nginx" \
+    "spread_load 8000 /metadata --peer 8080 --forwarded --addresses $INSTANCES --first \$((pair * INSTANCES / PAIRS))"
   RUN_SECONDS=$((RUN_SECONDS * 4)) spread_load 8000 /metadata --forwarded --addresses "$INSTANCES" >/dev/null
   echo "$engine: peak memory, with the cache full: $(memory_mb "$FIRSTLIGHT_PID") MB"
   stop_firstlight

@@ -46,9 +46,9 @@ for engine in ${ENGINES:-sqlite postgres}; do
     start_firstlight
     make_fleet 1000
     settle_engine
-    compare "$label: writes/s, against SQLite writing the same rows" "writes 64" "commit_each same-rows"
-    compare "$label: writes/s, against SQLite writing two rows" "writes 64" "commit_each least"
-    compare "$label: writes/s, against our own from one client" "writes 64" "writes 1"
+    compare rate "$label: writes/s, against SQLite writing the same rows" "writes 64" "commit_each same-rows"
+    compare rate "$label: writes/s, against SQLite writing two rows" "writes 64" "commit_each least"
+    compare rate "$label: writes/s, against our own from one client" "writes 64" "writes 1"
     # strace slows every thread of the server, so reads under it would say nothing.
     [[ -v SYNC_DELAY_US ]] || measure_reads "$label"
     stop_firstlight

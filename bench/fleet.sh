@@ -15,7 +15,7 @@ for engine in ${ENGINES:-sqlite postgres}; do
   timed "$engine: ready after" start_firstlight
   curl -fsS --interface 127.1.0.0 -o "$WORK/www/metadata" http://127.0.0.1:8000/metadata
   chmod -R a+rX "$WORK/www"
-  compare_load "$engine: 1,000 kept-alive connections" \
+  compare_load "$engine: 1,000 cached records, on kept-alive connections" \
     "spread_load 8000 /metadata --peer 8080 --connections 1000"
   compare_load "$engine: a connection for each request" "spread_load 8000 /metadata --peer 8080 --close"
   echo "$engine: peak memory: $(memory_mb "$FIRSTLIGHT_PID") MB"

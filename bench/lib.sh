@@ -1,6 +1,8 @@
 # shellcheck shell=bash
 # Sourced by each benchmark. scripts/bench runs those in namespaces, whose end stops every server.
 set -euo pipefail
+# Otherwise a command that fails inside $(...) goes unnoticed, and its time counts as speed.
+shopt -s inherit_errexit
 ((BASHPID == 1)) || { echo "Run this through scripts/bench." >&2; exit 1; }
 ip link set lo up
 
@@ -18,23 +20,31 @@ export FIRSTLIGHT_DATA_DIR=$WORK/data
 
 median() { sort -g | awk '{ value[NR] = $1 } END { print value[int((NR + 1) / 2)] }'; }
 
-# report LABEL: reads a line for each pair, with our figure and the peer's.
+# report rate|cost LABEL: reads a line for each pair, with our figure and the peer's. Above 1 is
+# always in our favour: a rate is ours over the peer's, and a cost is the peer's over ours.
 report() {
-  awk '{ print $1 / $2, $1, $2 }' | sort -g >"$WORK/pairs"
-  printf '%s: %.2fx, from %.2f to %.2f (ours %s, peer %s)\n' "$1" "$(cut -d' ' -f1 "$WORK/pairs" | median)" \
-    "$(head -1 "$WORK/pairs" | cut -d' ' -f1)" "$(tail -1 "$WORK/pairs" | cut -d' ' -f1)" \
+  awk -v kind="$1" 'NF != 2 || $1 + 0 <= 0 || $2 + 0 <= 0 { print "no figures: " $0 >"/dev/stderr"; exit 1 }
+    { print (kind == "rate" ? $1 / $2 : $2 / $1), $1, $2 }' | sort -g >"$WORK/pairs"
+  local ratio lowest highest verdict
+  ratio=$(cut -d' ' -f1 "$WORK/pairs" | median)
+  lowest=$(head -1 "$WORK/pairs" | cut -d' ' -f1)
+  highest=$(tail -1 "$WORK/pairs" | cut -d' ' -f1)
+  # Within a twentieth, or with pairs on both sides of 1, the difference is noise.
+  verdict=$(awk -v ratio="$ratio" -v lowest="$lowest" -v highest="$highest" 'BEGIN {
+    if ((ratio >= 0.95 && ratio <= 1.05) || (lowest <= 1 && highest >= 1)) print "on a par, at " }')
+  printf '%s: %s%.2fx, from %.2f to %.2f (ours %s, peer %s)\n' "$2" "$verdict" "$ratio" "$lowest" "$highest" \
     "$(cut -d' ' -f2 "$WORK/pairs" | median)" "$(cut -d' ' -f3 "$WORK/pairs" | median)"
 }
 
-# compare LABEL OURS PEER: runs two commands in turn, each of which prints one number.
+# compare rate|cost LABEL OURS PEER: runs two commands in turn, each of which prints one number.
 compare() {
   local pair ours peer
   for ((pair = 0; pair < PAIRS; pair++)); do
-    ours=$(eval "$2")
-    peer=$(eval "$3")
+    ours=$(eval "$3")
+    peer=$(eval "$4")
     echo "$ours $peer"
   done >"$WORK/figures"
-  report "$1" <"$WORK/figures"
+  report "$1" "$2" <"$WORK/figures"
 }
 
 # requests_per_second URL [WRK_OPTION]...: fails unless every reply was a success.
@@ -123,8 +133,8 @@ spread_load() {
 compare_load() {
   local pair
   for ((pair = 0; pair < PAIRS; pair++)); do eval "$2" | xargs; done >"$WORK/loads"
-  cut -d' ' -f1,3 "$WORK/loads" | report "$1, requests/s"
-  cut -d' ' -f2,4 "$WORK/loads" | report "  p99, microseconds"
+  cut -d' ' -f1,3 "$WORK/loads" | report rate "$1, requests/s"
+  cut -d' ' -f2,4 "$WORK/loads" | report cost "  p99, microseconds"
 }
 
 # timed LABEL COMMAND...

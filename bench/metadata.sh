@@ -18,13 +18,13 @@ leaf=/latest/meta-data/instance-id
 start_nginx
 curl -fsS --create-dirs -o "$WORK/www/metadata" $ours/metadata -o "$WORK/www$leaf" $ours$leaf
 chmod -R a+rX "$WORK/www"
-compare "GET /metadata, $(wc -c <"$WORK/www/metadata") bytes, requests/s" \
+compare rate "GET /metadata, $(wc -c <"$WORK/www/metadata") bytes, requests/s" \
   "requests_per_second $ours/metadata" "requests_per_second $peer/metadata"
 echo "Peak memory: $(memory_mb "$FIRSTLIGHT_PID") MB"
 
 token=$(curl -fsS -X PUT -H 'X-aws-ec2-metadata-token-ttl-seconds: 3600' $ours/latest/api/token)
 header="-H 'X-aws-ec2-metadata-token: $token'"
-compare "An EC2 leaf with a token, requests/s" \
+compare rate "An EC2 leaf with a token, requests/s" \
   "requests_per_second $ours$leaf $header" "requests_per_second $peer$leaf $header"
 
 taskset -c $LOAD_CORE "$BIN/examples/watchers" \

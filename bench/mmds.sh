@@ -78,7 +78,7 @@ ip address add $ADDRESS peer 192.0.2.2 dev nginx
 start_nginx $ADDRESS:80 "location = / { return 204; }
   location = /latest/api/token { return 200 $(printf '%048d' 0); }
   location = /latest/meta-data/ami-id { return 200 ami-12345678; }"
-compare "token and GET on new connections, microseconds, against nginx" "session ours" "session nginx"
+compare cost "token and GET on new connections, microseconds, against nginx" "session ours" "session nginx"
 
 read -r middle high longest < <(inside ours "$BIN/examples/mmds_load" watch $ADDRESS "$SOCKET")
 echo "PATCH to watcher, microseconds: median $middle, 99th percentile $high, longest $longest"

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Network boot: the script route and a large image against nginx, TFTP against dnsmasq, one
-# download for many machines, and a burst of DISCOVERs.
+# Network boot: the script route and a large image against nginx, TFTP against dnsmasq and atftpd,
+# one download for many machines, and a burst of DISCOVERs.
 source bench/lib.sh
 
 MAC=52:54:00:00:00:01
@@ -14,14 +14,16 @@ ip netns add machine
 ip link add server type veth peer name eth0 netns machine
 ip address add 10.9.0.1/24 dev server
 ip address add 10.9.0.3/24 dev server
+ip address add 10.9.0.4/24 dev server
 ip link set server up
 ip -n machine address add 10.9.0.2/24 dev eth0
 ip -n machine link set eth0 up
 ip -n machine route add default dev eth0
 on_machine() { ip netns exec machine taskset -c $LOAD_CORE "$@"; }
 
-start_nginx 127.0.0.1:8080 "sendfile on;
-  location = / { return 204; } location /mirror/ { alias $WORK/www/; access_log $WORK/mirror.log; }"
+# sendfile speeds nginx up on an image, and slows it down on a script.
+start_nginx 127.0.0.1:8080 "location = / { return 204; } location = /image { sendfile on; }
+  location /mirror/ { sendfile on; alias $WORK/www/; access_log $WORK/mirror.log; }"
 head -c ${IMAGE_MB}M /dev/urandom >"$WORK/www/image"
 head -c ${LOADER_MB}M /dev/urandom >"$WORK/www/loader"
 
@@ -55,9 +57,9 @@ tftp_speed() {
 
 start_netboot "$WORK/www/image"
 curl -sf "$SCRIPT" >"$WORK/www/script"
-compare "boot script, requests/s against nginx" \
+compare rate "boot script, requests/s against nginx" \
   "requests_per_second '$SCRIPT'" "requests_per_second http://127.0.0.1:8080/script"
-compare "$IMAGE_MB MB local image, MB/s against nginx" \
+compare rate "$IMAGE_MB MB local image, MB/s against nginx" \
   "download_speed '$KERNEL_URL'" "download_speed http://127.0.0.1:8080/image"
 read -r offers milliseconds < <(on_machine "$BIN/examples/discover_load" 1000)
 echo "1000 DISCOVERs at once: $offers offers in $milliseconds ms"
@@ -76,7 +78,7 @@ done >"$WORK/memory"
 echo "200 machines at once: $(grep -cx $((IMAGE_MB << 20)) "$WORK/sizes") whole images," \
   "$(grep -c '" 200 ' "$WORK/mirror.log") upstream download," \
   "at most $(sort -n "$WORK/memory" | tail -1) MB of anonymous memory"
-compare "$IMAGE_MB MB cached image, MB/s against nginx" \
+compare rate "$IMAGE_MB MB cached image, MB/s against nginx" \
   "download_speed '$KERNEL_URL'" "download_speed http://127.0.0.1:8080/image"
 stop_firstlight
 
@@ -85,17 +87,20 @@ jq -n --arg mac $MAC --arg www "$WORK/www" '{
   instances: [{name: "m", macs: [$mac], boot: {profile: "p"}}]}' >"$WORK/fleet.json"
 start_firstlight --apply "$WORK/fleet.json" --file-root "$WORK/www" --boot-networks 127.0.0.0/8
 curl -sf "${SCRIPT/.1/.1:8000}" >"$WORK/www/ticketed"
-compare "boot script from the inventory, requests/s against nginx" \
+compare rate "boot script from the inventory, requests/s against nginx" \
   "requests_per_second '${SCRIPT/.1/.1:8000}'" "requests_per_second http://127.0.0.1:8080/ticketed"
 stop_firstlight
 
 # Each server takes port 69 on one address.
 taskset -c $SERVER_CORE dnsmasq --no-daemon --conf-file=/dev/null --port=0 --bind-interfaces \
   --listen-address=10.9.0.3 --enable-tftp --tftp-root="$WORK/www" 2>>"$WORK/log" &
+taskset -c $SERVER_CORE target/bench/atftpd/usr/sbin/atftpd --daemon --no-fork --bind-address 10.9.0.4 \
+  --logfile /dev/null "$WORK/www" &
 taskset -c $SERVER_CORE "$BIN/firstlight" netboot boot "$WORK/www/image" --listen-addr 10.9.0.1 \
   --ipxe-efi64 "$WORK/www/loader" --file-cache-dir "$WORK/cache" 2>>"$WORK/log" &
 wait_for_url http://10.9.0.1/
-compare "TFTP, MB/s against dnsmasq" "tftp_speed 10.9.0.1 $MAC/2" "tftp_speed 10.9.0.3 loader"
-compare "TFTP with windowsize 8, MB/s against dnsmasq" \
+compare rate "TFTP, MB/s against dnsmasq" "tftp_speed 10.9.0.1 $MAC/2" "tftp_speed 10.9.0.3 loader"
+# dnsmasq does not take that option.
+compare rate "TFTP with windowsize 8, MB/s against atftpd" \
   "tftp_speed 10.9.0.1 $MAC/2 --option 'windowsize 8'" \
-  "tftp_speed 10.9.0.3 loader --option 'windowsize 8'"
+  "tftp_speed 10.9.0.4 loader --option 'windowsize 8'"

@@ -46,13 +46,14 @@ query() {
   "${@:3}" taskset -c "$SERVER_CORE" "${command[@]}" --json "$(products "$2")" "${FILTERS[@]}" >"$WORK/$1.json"
 }
 
+# Fails unless the query gave the right answer.
 milliseconds() {
-  local start=${EPOCHREALTIME/[.,]/}
+  local start=${EPOCHREALTIME/[.,]/} end
   query "$@"
-  awk -v microseconds=$((${EPOCHREALTIME/[.,]/} - start)) 'BEGIN { printf "%.1f\n", microseconds / 1000 }'
+  end=${EPOCHREALTIME/[.,]/}
+  cmp "$WORK/$1.json" "$WORK/$2.expected" >&2
+  awk -v microseconds=$((end - start)) 'BEGIN { printf "%.1f\n", microseconds / 1000 }'
 }
-
-per_second() { milliseconds "$@" | awk '{ printf "%.2f\n", 1000 / $1 }'; }
 
 peak_mb() {
   query "$@" /usr/bin/time -f %M -o "$WORK/peak"
@@ -61,11 +62,13 @@ peak_mb() {
 
 make_products small 200
 make_products large 2000
-query ours small
-query peer small
-cmp "$WORK/ours.json" "$WORK/peer.json"
-echo "$(jq length "$WORK/ours.json") of 60000 items match, in $(($(stat -c %s "$(products small)") / 1000000)) MB"
+for name in large small; do
+  query peer $name
+  mv "$WORK/peer.json" "$WORK/$name.expected"
+done
+echo "$(jq length "$WORK/small.expected") of 60000 items match, in $(($(stat -c %s "$(products small)") / 1000000)) MB"
 
-compare "queries per second, against sstream-query" "per_second ours small" "per_second peer small"
-compare "peak memory in MB, against sstream-query" "peak_mb ours small" "peak_mb peer small"
-compare "milliseconds for ten times the items, against our own" "milliseconds ours large" "milliseconds ours small"
+compare cost "milliseconds, against sstream-query" "milliseconds ours small" "milliseconds peer small"
+compare cost "peak memory in MB, against sstream-query" "peak_mb ours small" "peak_mb peer small"
+for ((run = 0; run < PAIRS; run++)); do milliseconds ours large; done >"$WORK/times"
+echo "ten times the items: $(median <"$WORK/times") ms"

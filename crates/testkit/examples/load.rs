@@ -31,6 +31,9 @@ struct Load {
     /// How many addresses to call from, each in turn, starting at 127.1.0.0
     #[arg(long, default_value_t = 1000)]
     addresses: u32,
+    /// Which of those addresses to call from first
+    #[arg(long, default_value_t = 0)]
+    first: u32,
     /// Make a connection for each request
     #[arg(long)]
     close: bool,
@@ -99,7 +102,7 @@ impl Load {
 async fn main() -> io::Result<()> {
     let (load, mut servers) = (Load::parse(), Vec::new());
     for port in [load.port].into_iter().chain(load.peer) {
-        let run = Run { port, ..Run::default() };
+        let run = Run { port, caller: load.first.into(), ..Run::default() };
         // As in wrk, opening the connections that are kept is no part of the latency.
         let opening = (0..load.connections).map(|_| load.call_until(Instant::now(), &run, None));
         let streams = try_join_all(opening).await?;

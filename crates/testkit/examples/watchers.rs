@@ -13,15 +13,17 @@ use tokio::io::AsyncWriteExt;
 
 const PORT: u16 = 8000;
 const CHANGES: usize = 200;
-const WATCH: &[u8] =
-    b"GET /computeMetadata/v1/instance/?recursive=true&wait_for_change=true HTTP/1.1\r\n\
-    host: bench\r\nmetadata-flavor: Google\r\n\r\n";
+const WATCH: &str = "GET /computeMetadata/v1/instance/?recursive=true&wait_for_change=true HTTP/1.1\r\n\
+    host: bench\r\nmetadata-flavor: Google\r\n";
 
 #[derive(Parser)]
 struct Watchers {
     count: u32,
     server_pid: u32,
     admin_token: String,
+    /// One more header line for each watcher to send
+    #[arg(long, default_value = "accept: */*")]
+    header: String,
 }
 
 fn resident_mb(pid: u32) -> Result<u64, Box<dyn Error>> {
@@ -32,11 +34,12 @@ fn resident_mb(pid: u32) -> Result<u64, Box<dyn Error>> {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn Error>> {
-    let Watchers { count, server_pid, admin_token } = Watchers::parse();
+    let Watchers { count, server_pid, admin_token, header } = Watchers::parse();
+    let request = format!("{WATCH}{header}\r\n\r\n");
     let (before, mut parked, mut buffer) = (resident_mb(server_pid)?, Vec::new(), Vec::new());
     for number in 0..count {
         let mut stream = connect_from(Ipv4Addr::from_bits(0x7f01_0000 + number), PORT).await?;
-        stream.write_all(WATCH).await?;
+        stream.write_all(request.as_bytes()).await?;
         parked.push(stream);
     }
     let url = format!("http://127.0.0.1:{PORT}");
@@ -53,11 +56,16 @@ async fn main() -> Result<(), Box<dyn Error>> {
     for (number, stream) in parked.iter_mut().enumerate().take(CHANGES) {
         let patch =
             admin.patch(format!("{url}/admin/v1/instances/m{number}")).bearer_auth(&admin_token);
+        let hostname = format!("changed-{}", std::process::id());
         let sent = Instant::now();
-        patch.body(r#"{"metadata": {"hostname": "changed"}}"#).send().await?.error_for_status()?;
+        patch
+            .body(format!(r#"{{"metadata": {{"hostname": "{hostname}"}}}}"#))
+            .send()
+            .await?
+            .error_for_status()?;
         read_reply(stream, &mut buffer).await?;
         times.push(sent.elapsed());
-        assert!(String::from_utf8_lossy(&buffer).contains("changed"));
+        assert!(String::from_utf8_lossy(&buffer).contains(&hostname));
     }
     times.sort_unstable();
     let [median, slowest] = [times.len() / 2, times.len() - 1].map(|position| times[position]);
