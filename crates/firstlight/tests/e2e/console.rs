@@ -5,7 +5,7 @@ use serde_json::json;
 
 const MARKUP: &str = "<img src=x onerror=document.title='taken'><b>bold</b>";
 
-fn signed_in(server: &Server) -> Browser {
+pub fn signed_in(server: &Server) -> Browser {
     let browser = Browser::start();
     browser.open(&format!("{}/console", server.url));
     browser.wait_for("Admin token");

@@ -78,6 +78,15 @@ fn explanation(server: &Server, state: &str) -> Value {
     explanation
 }
 
+/// The console's page of the machine, as a PNG.
+fn picture(server: &Server) -> Vec<u8> {
+    let browser = crate::console::signed_in(server);
+    browser.click("web-1");
+    browser.wait_for("phone-home");
+    browser.wait_for("ssh_keys");
+    browser.screenshot()
+}
+
 fn journey(
     system: &System,
     power_on: impl Fn() -> qemu::Guest,
@@ -104,6 +113,10 @@ fn journey(
         let mut taken = boot.iter().map(|event| event["step"].as_str().unwrap());
         for step in first_steps.iter().chain(&AFTER_LOADER) {
             assert!(taken.any(|taken| taken == *step), "no {step} in its place: {explanation:#}");
+        }
+
+        if let Some(path) = std::env::var_os("FIRSTLIGHT_LAB_PICTURE") {
+            fs::write(path, picture(&server)).unwrap();
         }
 
         say("Apply the manifest again, and power on again. Its one netboot is spent.");
