@@ -14,7 +14,7 @@ pub enum Segment {
     Attached(Vec<Ipv4Net>),
     /// Behind a relay, which has or names this address on it.
     Relayed(Ipv4Addr),
-    /// Any that has a route to us. The machine asks from this address, as it does to renew.
+    /// One beyond a router. The machine asks from this address, as it does to renew.
     Routed(Ipv4Addr),
 }
 

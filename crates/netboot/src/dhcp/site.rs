@@ -24,17 +24,20 @@ impl Site {
     ) -> Result<Self, Refusal> {
         let here = host.iter().filter(|address| address.index == arrival.interface_index());
         let mut attached: Vec<Ipv4Net> = here.map(|address| address.net).collect();
-        attached.sort_by_key(|net| net.addr() != arrival.local);
+        let has_machine = |net: &Ipv4Net| request.address.is_some_and(|own| net.contains(&own));
+        attached.sort_by_key(|net| (!has_machine(net), net.addr() != arrival.local));
         let segment = match (request.relay, request.address) {
             (Some(relay), _) => Segment::Relayed(selected_link(request).unwrap_or(relay)),
-            (None, Some(address)) if arrival.is_unicast => Segment::Routed(address),
+            (None, Some(address)) if arrival.is_unicast && !attached.iter().any(has_machine) => {
+                Segment::Routed(address)
+            }
             _ if attached.is_empty() => {
                 return Err(Refusal::new("it asks on an interface that has no IPv4 address"));
             }
             _ => Segment::Attached(attached.clone()),
         };
         let mut advertised = vec![arrival.local];
-        // A relay, or a machine that renews, has shown which address it can reach.
+        // A relay, or a machine beyond a router, has shown which address it can reach.
         if matches!(segment, Segment::Attached(_)) && !matches!(scope, Scope::Address(_)) {
             advertised.extend(attached.iter().map(Ipv4Net::addr));
         }
@@ -54,8 +57,10 @@ impl Site {
 
     /// The address of a machine that a broadcast of ours would not reach.
     pub fn remote_machine(&self) -> Option<Ipv4Addr> {
-        let Segment::Routed(address) = self.segment else { return None };
-        (!self.attached.iter().any(|net| net.contains(&address))).then_some(address)
+        match self.segment {
+            Segment::Routed(address) => Some(address),
+            _ => None,
+        }
     }
 
     /// Refuses an address that no machine may take.

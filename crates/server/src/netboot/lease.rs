@@ -42,9 +42,11 @@ impl Reservations {
                 .extend(v4(&address).filter(|ip| !ip.is_loopback() && !addresses.contains(ip)));
         }
         let first = *addresses.first().ok_or(Refusal::new("its instance has no IPv4 address"))?;
-        let leases: Vec<Lease> =
-            addresses.iter().filter_map(|address| self.describe(*address, &network)).collect();
         let links = self.links(segment);
+        let leases: Vec<Lease> = addresses
+            .iter()
+            .filter_map(|address| self.describe(*address, &network, &links))
+            .collect();
         let on_link = |link| leases.iter().filter(|lease| suits(lease, link)).collect::<Vec<_>>();
         let mut lease = match links.iter().map(on_link).find(|found| !found.is_empty()) {
             Some(found) => {
@@ -88,15 +90,18 @@ impl Reservations {
         self.subnets.iter().find(|subnet| subnet.network.contains(&address))
     }
 
-    /// Each value comes from the record, or else from the subnet.
-    fn describe(&self, address: Ipv4Addr, network: &Network) -> Option<Lease> {
+    /// Each value comes from the record, or else from the subnet, or else from our own link.
+    fn describe(&self, address: Ipv4Addr, network: &Network, links: &[Ipv4Net]) -> Option<Lease> {
         let entry = network.addresses.iter().find(|entry| entry.net.addr() == address);
         let subnet = self.subnet_of(address);
         let gateway = entry.and_then(|entry| v4(&entry.gateway?));
+        // The interface may have gained a subnet since `subnets` was made.
+        let link = links.iter().find(|link| link.prefix_len() < 32 && link.contains(&address));
         // An entry that gives no prefix reads as a /32.
         let recorded = entry.map(|entry| entry.net).as_ref().map(IpNet::prefix_len);
         let prefix = (recorded.filter(|length| *length < 32))
             .or(subnet.map(|subnet| subnet.network.prefix_len()))
+            .or(link.map(Ipv4Net::prefix_len))
             .or(recorded.filter(|_| gateway.is_some()))?;
         let mut dns: Vec<Ipv4Addr> = network.nameservers.iter().filter_map(v4).collect();
         if dns.is_empty() {
@@ -224,6 +229,8 @@ mod tests {
             let lease = lease_on(&["10.1.0.7"], json!({}), 0, &segment);
             assert!(lease.starts_with(expected), "{lease}");
         }
+        let on_a_new_subnet = lease_on(&["10.3.0.7"], json!({}), 0, &attached(&["10.3.0.2/25"]));
+        assert!(on_a_new_subnet.starts_with("10.3.0.7/25"), "{on_a_new_subnet}");
     }
 
     #[test]
