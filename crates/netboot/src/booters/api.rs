@@ -6,7 +6,7 @@ use std::{
 };
 
 use firstlight_model::{ByteSize, Mac};
-use http::{Method, StatusCode};
+use http::{HeaderMap, StatusCode};
 use tokio::{sync::Semaphore, time::timeout};
 use url::Url;
 
@@ -123,7 +123,7 @@ impl Api {
 
     async fn get(&self, url: &Url) -> Result<Vec<u8>, String> {
         let _slot = self.slots.acquire().await;
-        let mut response = self.upstream.request(Method::GET, url).send().await.map_err(explain)?;
+        let mut response = self.upstream.get(url, HeaderMap::new()).await?;
         if response.status() != StatusCode::OK {
             return Err(format!("answered {}", response.status()));
         }

@@ -4,7 +4,7 @@ use std::{fmt::Display, sync::Arc, time::Duration};
 
 use aws_lc_rs::digest::{self, SHA256};
 use firstlight_model::ByteSize;
-use http::{Method, StatusCode, header};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 use reqwest::Response;
 use tokio::{sync::watch, time::timeout};
 use url::Url;
@@ -83,8 +83,11 @@ impl Download {
             // It may have been made for one boot, so it does not stand in during an outage either.
             _ => return self.ask_afresh().await,
         };
-        let request = self.upstream.request(Method::GET, &self.url).header(condition, validator);
-        let outage = match timeout(REVALIDATION_TIMEOUT, request.send()).await {
+        let Ok(validator) = HeaderValue::try_from(validator) else {
+            return self.ask_afresh().await;
+        };
+        let request = self.upstream.get(&self.url, HeaderMap::from_iter([(condition, validator)]));
+        let outage = match timeout(REVALIDATION_TIMEOUT, request).await {
             Ok(Ok(response)) if response.status() == StatusCode::NOT_MODIFIED => {
                 if !policy::confirms(&label, &self.url, response.url(), response.headers()) {
                     return self.ask_afresh().await;
@@ -96,7 +99,7 @@ impl Download {
                 format!("answered {}", response.status())
             }
             Ok(Ok(response)) => return self.anew(response).await,
-            Ok(Err(error)) => explain(error),
+            Ok(Err(why)) => why,
             Err(_) => format!("no answer in {REVALIDATION_TIMEOUT:?}"),
         };
         if !policy::may_serve_in_outage(&label) {
@@ -116,8 +119,8 @@ impl Download {
     }
 
     async fn ask_afresh(&self) -> Result<Answer, FileError> {
-        let response = self.upstream.request(Method::GET, &self.url).send().await;
-        self.anew(response.map_err(|error| self.failed(explain(error)))?).await
+        let response = self.upstream.get(&self.url, HeaderMap::new()).await;
+        self.anew(response.map_err(|why| self.failed(why))?).await
     }
 
     /// Unless `response` tells of an outage, the copy that the cache had is out of date.

@@ -75,12 +75,9 @@ pub async fn pass_through(
     url: &Url,
 ) -> Result<Response<Body>, FileError> {
     let failed = |why| FileError::Upstream(Source::Url(url.clone()), why);
-    // Even for a HEAD, since a signed URL is good for one method.
-    let mut forwarded = upstream.request(Method::GET, url);
-    if let Some(range) = range_header(request) {
-        forwarded = forwarded.header(header::RANGE, range);
-    }
-    let answer = forwarded.send().await.map_err(|error| failed(explain(error)))?;
+    // A GET even for a HEAD, since a signed URL is good for one method.
+    let range = range_header(request).map(|range| (header::RANGE, range.clone()));
+    let answer = upstream.get(url, range.into_iter().collect()).await.map_err(failed)?;
     let status = answer.status();
     if !matches!(status.as_u16(), 200 | 206 | 416) {
         return Err(failed(format!("answered {status}")));

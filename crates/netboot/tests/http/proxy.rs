@@ -295,6 +295,34 @@ async fn only_sealed_urls_are_fetched_and_their_secrets_go_only_upstream() {
 }
 
 #[tokio::test]
+async fn a_mirrors_password_does_not_follow_redirects_to_another_server() {
+    let other = Upstream::start(|number, _, stream| match number {
+        0 => send(stream, "302 Found\nlocation: /again", ""),
+        _ => send(stream, "200 OK", "kernel"),
+    });
+    let location = format!("302 Found\nlocation: {}/k", other.url);
+    let mirror = Upstream::start(move |number, _, stream| match number {
+        0 => send(stream, "301 Moved\nlocation: /moved", ""),
+        _ => send(stream, &location, ""),
+    });
+    let (server, urls) = Server::for_files(&[file(&mirror.url.replace("//", "//u:p%40@"))]).await;
+    assert_eq!(server.text(&urls[0]).await, "kernel");
+    assert!(mirror.requests().iter().all(|head| head.contains("authorization: basic dtpwqa==")));
+    assert!(!other.requests().concat().contains("authorization"), "{:?}", other.requests());
+}
+
+#[tokio::test]
+async fn a_redirect_that_leads_nowhere_is_named() {
+    for (location, reason) in [("/", "more than 10 times"), ("file:///k", "the scheme `file`")] {
+        let head = format!("302 Found\nlocation: {location}");
+        let mirror = Upstream::start(move |_, _, stream| send(stream, &head, ""));
+        let (server, urls) = Server::for_files(&[file(&mirror.url)]).await;
+        assert_eq!(server.get(&urls[0]).await.status(), 502);
+        assert!(server.events().contains(reason), "{}", server.events());
+    }
+}
+
+#[tokio::test]
 async fn a_bad_request_is_told_what_is_wrong() {
     let (server, _) = Server::for_files(&[file("http://127.0.0.1:9/k")]).await;
     for (target, host, status, text) in [
