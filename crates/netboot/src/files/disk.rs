@@ -111,23 +111,21 @@ impl Drop for OpenFile {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::RwLock;
+    use std::sync::OnceLock;
 
     use futures_util::{FutureExt, future::join_all};
 
     use super::*;
 
     #[tokio::test]
-    #[expect(clippy::await_holding_lock, reason = "the lock is what hangs the disk")]
     async fn a_disk_that_hangs_leaves_threads_for_the_others() {
-        static HANG: RwLock<()> = RwLock::new(());
-        let hang = HANG.write().unwrap();
+        static RECOVERY: OnceLock<()> = OnceLock::new();
         let slow = Disk::default();
         let mut reads =
-            join_all((0..1000).map(|_| tokio::task::unconstrained(slow.run(|| drop(HANG.read())))));
+            join_all((0..1000).map(|_| tokio::task::unconstrained(slow.run(|| RECOVERY.wait()))));
         assert!((&mut reads).now_or_never().is_none());
         assert_eq!(Disk::default().run(|| 7).await.unwrap(), 7);
-        drop(hang);
+        RECOVERY.set(()).unwrap();
         assert!(reads.await.iter().all(Result::is_ok));
     }
 }
