@@ -59,7 +59,11 @@ pub(crate) fn tree(facts: &Facts<'_>) -> Tree {
         .text("security-groups", SECURITY_GROUP)
         .directory("services", services)
         .directory("spot", spot(facts))
-        .directory("tags", within("instance", tags(facts)));
+        .directory("tags", within("instance", tags(facts)))
+        // ec2-metadata fails on a 404 for these, and cloud-init would take a listed `network` for
+        // a config with no interfaces.
+        .unlisted("network/interfaces/macs", Page::text(""))
+        .unlisted("tags/instance", Page::text(""));
     Directory::default()
         .directory("dynamic", within("instance-identity", identity))
         .directory("meta-data", hollow::with_own_items(meta_data, facts))
@@ -141,9 +145,8 @@ fn interface(facts: &Facts<'_>, number: usize, nic: &Interface) -> Directory {
         .text("security-group-ids", "sg-00000000")
         .text("security-groups", SECURITY_GROUP)
         .text("subnet-id", "subnet-00000000")
-        // Once its crawl finds this, cloud-init stops writing the network config at each boot,
-        // and a guest whose card is replaced would stay offline.
-        .unlisted("vpc-id", Page::text("vpc-00000000"));
+        // Without this, cloud-init takes the guest for EC2-Classic, and sets up its network twice.
+        .text("vpc-id", "vpc-00000000");
     if number > 0 {
         return items.text("local-ipv4s", "");
     }

@@ -66,13 +66,12 @@ impl<'a> Plan<'a> {
         Some(Self { network, device, addresses: routed(network), nameservers, given_names })
     }
 
-    /// The name that the guest is to give this interface, if the record asks for one.
+    /// Whether the record names this interface, and so asks the guest to rename it.
     ///
     /// The other names only tie the parts of a config together. A guest that fetches its config
     /// has a link up already, and cloud-init fails to rename that.
-    fn name_to_set<'b>(&self, interface: &'b Interface) -> Option<&'b str> {
-        let name = interface.name.as_str();
-        self.given_names.contains(&(name, interface.mac)).then_some(name)
+    fn has_given_name(&self, interface: &Interface) -> bool {
+        self.given_names.contains(&(interface.name.as_str(), interface.mac))
     }
 }
 

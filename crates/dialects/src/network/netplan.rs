@@ -2,6 +2,8 @@
 //!
 //! <https://docs.cloud-init.io/en/latest/reference/network-config-format-v2.html>
 
+use std::collections::HashSet;
+
 use firstlight_model::network::Bond;
 use ipnet::{IpNet, Ipv6Net};
 use serde_json::{Map, Value, json};
@@ -15,11 +17,13 @@ const GLOBAL_UNICAST: &str = "2000::/3";
 const LINK_CHECK: &str = "mii-monitor-interval";
 
 pub(super) fn config(plan: &Plan<'_>) -> Value {
+    let members: HashSet<_> = plan.network.bonds.iter().flat_map(|bond| &bond.members).collect();
     let mut ethernets = Map::new();
     for interface in &plan.network.interfaces {
         let mut device = json!({"match": {"macaddress": interface.mac}});
-        if let Some(name) = plan.name_to_set(interface) {
-            device["set-name"] = name.into();
+        // Except for netplan, cloud-init bonds the links that are named as in the bond's list.
+        if plan.has_given_name(interface) || members.contains(&interface.name) {
+            device["set-name"] = interface.name.as_str().into();
         }
         ethernets.insert(interface.name.clone(), device);
     }

@@ -18,8 +18,8 @@ pub(super) fn network_data(plan: &Plan<'_>) -> Value {
     for interface in &plan.network.interfaces {
         let mut link =
             json!({"id": interface.name, "type": "phy", "ethernet_mac_address": interface.mac});
-        if let Some(name) = plan.name_to_set(interface) {
-            link["name"] = name.into();
+        if plan.has_given_name(interface) {
+            link["name"] = interface.name.as_str().into();
         }
         links.push(link);
     }

@@ -2,7 +2,10 @@
 
 use aws_lc_rs::digest::{SHA256, digest};
 use firstlight_config_drive::Format;
-use firstlight_dialects::{Dialect, Settings};
+use firstlight_dialects::{
+    Dialect, Settings,
+    nocloud::{NETWORK_CONFIG, TALOS_NETWORK_CONFIG},
+};
 use firstlight_model::Record;
 use serde_json::json;
 
@@ -10,14 +13,18 @@ use serde_json::json;
 pub type Files = Vec<(String, Vec<u8>)>;
 
 /// The pages that the server would give this instance.
-pub fn of_record(format: Format, record: &Record, settings: &Settings) -> Files {
+pub fn of_record(format: Format, record: &Record, settings: &Settings, for_talos: bool) -> Files {
     let (dialect, directory) = match format {
         Format::LinuxKit | Format::NoCloud => (Dialect::NoCloud, ""),
         Format::ConfigDrive => (Dialect::OpenStack, "openstack/latest/"),
     };
     let tree = dialect.render(record, settings);
     let listing = tree.get("").map(|page| String::from_utf8_lossy(&page.body)).unwrap_or_default();
-    let file = |name: &str| match (format, name, tree.get(name)?.body.to_vec()) {
+    let page = |name: &str| match name {
+        NETWORK_CONFIG if for_talos => tree.get(TALOS_NETWORK_CONFIG).or_else(|| tree.get(name)),
+        _ => tree.get(name),
+    };
+    let file = |name: &str| match (format, name, page(name)?.body.to_vec()) {
         (Format::LinuxKit, "user-data", content) => Some((format.userdata_path().into(), content)),
         (Format::LinuxKit, name, _) if name != "meta-data" => None,
         // Over HTTP an absent file is an empty one. On a disk only `user-data` has to be there.

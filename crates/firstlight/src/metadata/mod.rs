@@ -54,7 +54,7 @@ pub struct Create {
     connection: Connection,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum FormatName {
     /// Label `config`, for LinuxKit
     Linuxkit,
@@ -62,13 +62,15 @@ enum FormatName {
     Nocloud,
     /// Label `config-2`, for OpenStack images
     Configdrive,
+    /// Like nocloud, with a bond's settings as Talos reads them
+    Talos,
 }
 
 impl From<FormatName> for Format {
     fn from(name: FormatName) -> Self {
         match name {
             FormatName::Linuxkit => Self::LinuxKit,
-            FormatName::Nocloud => Self::NoCloud,
+            FormatName::Nocloud | FormatName::Talos => Self::NoCloud,
             FormatName::Configdrive => Self::ConfigDrive,
         }
     }
@@ -97,7 +99,8 @@ impl Command {
         let format = create.format.into();
         let files = if let Some(name) = &create.instance {
             let settings = Settings { nameservers: create.nameservers, ..Settings::default() };
-            files::of_record(format, &fetch(&create.connection, name).await?, &settings)
+            let record = fetch(&create.connection, name).await?;
+            files::of_record(format, &record, &settings, create.format == FormatName::Talos)
         } else if let Some(path) = &create.data_file {
             let userdata = read(path).with_context(|| format!("cannot read {}", path.display()))?;
             files::of_userdata(format, userdata)

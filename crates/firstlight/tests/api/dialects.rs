@@ -70,6 +70,10 @@ fn a_record_with_only_an_id_and_an_address_works_in_every_dialect() {
         for (file, status) in [("user-data", 200), ("vendor-data", 200), ("network-config", 204)] {
             assert_eq!(guest.get(&format!("/nocloud/{file}")).is(status).text(), "");
         }
+        for directory in ["network/interfaces/macs", "tags/instance"] {
+            assert_eq!(guest.get(&format!("/latest/meta-data/{directory}/")).is(200).text(), "");
+        }
+        assert!(!guest.get("/latest/meta-data/").text().contains("network"));
         guest.get("/openstack/2018-08-27/user_data").is(404);
         guest.get("/openstack/2018-08-27/network_data.json").is(404);
     }

@@ -8,6 +8,7 @@ use std::{
 };
 
 use firstlight_config_drive::{Format, Volume};
+use firstlight_manifest::parse_yaml;
 use firstlight_testkit::{Server, firstlight, run};
 use serde_json::json;
 use tempfile::tempdir;
@@ -134,4 +135,19 @@ fn an_instances_disk_holds_what_the_server_would_give_it() {
 
     let output = create(&["--instance", "web-2"]).output().unwrap();
     assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("web-2"));
+}
+
+#[test]
+fn a_disk_for_talos_has_a_bonds_link_check_as_a_number() {
+    let server = Server::start(&[]);
+    let network = json!({"interfaces": [{"mac": "52:54:00:12:34:56", "bond": "bond0"}]});
+    server.apply(json!({"instances": [{"name": "web-1", "metadata": {"network": network}}]}));
+    let directory = tempdir().unwrap();
+    let image = directory.path().join("out.iso");
+    for (format, interval) in [("talos", json!(100)), ("nocloud", json!("100"))] {
+        let args = ["metadata", "create", "--instance", "web-1", "--format", format];
+        run(server.cli(&args).arg(&image));
+        let config = parse_yaml(&text_on(&image, "network-config").unwrap()).unwrap();
+        assert_eq!(config["bonds"]["bond0"]["parameters"]["mii-monitor-interval"], interval);
+    }
 }
