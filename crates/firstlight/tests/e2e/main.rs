@@ -9,6 +9,7 @@ mod agent_guest;
 mod cloud;
 mod cloud_init;
 mod console;
+mod first_boot;
 mod lab;
 mod other_guests;
 mod packages;

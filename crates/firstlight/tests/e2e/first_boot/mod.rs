@@ -1,0 +1,5 @@
+//! Each set-up in docs/guests.md, through the whole first boot of an old and a current cloud-init.
+
+mod machine;
+mod networks;
+mod sources;
