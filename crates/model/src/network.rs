@@ -1,6 +1,9 @@
 //! The `network` of an Equinix-style document, read leniently: what makes no sense is left out.
 
-use std::net::IpAddr;
+use std::{
+    collections::{HashMap, HashSet},
+    net::IpAddr,
+};
 
 use ipnet::IpNet;
 use serde_json::Value;
@@ -64,7 +67,8 @@ impl Network {
         let mut network = Self::read(&described);
         network.private_subnets = parsed_list(&private_subnets).iter().map(IpNet::trunc).collect();
         if network.interfaces.is_empty() {
-            instance.macs.iter().for_each(|mac| _ = network.add_interface(None, *mac));
+            let mut taken = Taken::default();
+            instance.macs.iter().for_each(|mac| _ = network.add_interface(None, *mac, &mut taken));
         }
         network
     }
@@ -82,53 +86,70 @@ impl Network {
     }
 
     fn read_interfaces(&mut self, network: &Value) {
+        let mut taken = Taken::default();
         let mut memberships = Vec::new();
         for interface in items(&network["interfaces"]) {
-            let name = parsed(&interface["mac"])
-                .and_then(|mac| Some((self.add_interface(interface["name"].as_str(), mac)?, mac)));
+            let Some(mac) = parsed(&interface["mac"]) else { continue };
+            let name = self.add_interface(interface["name"].as_str(), mac, &mut taken);
             let bond = interface["bond"].as_str().filter(|bond| !bond.is_empty());
-            memberships.extend(bond.zip(name));
+            memberships.extend(bond.zip(name).map(|(bond, name)| (bond, name, mac)));
         }
         let bonding = &network["bonding"];
         let mode = json::scalar_text(&bonding["mode"]).unwrap_or_default();
         let numbered = mode.parse().ok().and_then(|number: usize| BOND_MODES.get(number));
         let mode = numbered.or_else(|| BOND_MODES.iter().find(|name| **name == mode));
-        let mut labels = Vec::new();
-        for (label, (member, mac)) in memberships {
-            if let Some(known) = labels.iter().position(|other| *other == label) {
-                self.bonds[known].members.push(member);
-                continue;
+        let mode = mode.copied().unwrap_or(DEFAULT_BOND_MODE);
+        // Only the first bond gets it, since two with one MAC would confuse the switch.
+        let mut bond_mac = parsed(&bonding["mac"]);
+        let mut positions = HashMap::new();
+        for (label, member, member_mac) in memberships {
+            let position = *positions.entry(label).or_insert(self.bonds.len());
+            if position == self.bonds.len() {
+                let mac = bond_mac.take().unwrap_or(member_mac);
+                let name = taken.free_name(Some(label), "bond", position);
+                self.bonds.push(Bond { name, mac, mode, members: Vec::new() });
             }
-            // Two bonds with one MAC would confuse the switch.
-            let mac = parsed(&bonding["mac"]).filter(|_| labels.is_empty()).unwrap_or(mac);
-            let name = self.free_name(Some(label), "bond", labels.len());
-            let mode = mode.copied().unwrap_or(DEFAULT_BOND_MODE);
-            self.bonds.push(Bond { name, mac, mode, members: vec![member] });
-            labels.push(label);
+            self.bonds[position].members.push(member);
         }
     }
 
-    fn add_interface(&mut self, name: Option<&str>, mac: Mac) -> Option<String> {
-        if self.interfaces.iter().any(|interface| interface.mac == mac) {
+    fn add_interface(&mut self, name: Option<&str>, mac: Mac, taken: &mut Taken) -> Option<String> {
+        if !taken.macs.insert(mac) {
             return None;
         }
-        let name = self.free_name(name, "eth", self.interfaces.len());
+        let name = taken.free_name(name, "eth", self.interfaces.len());
         self.interfaces.push(Interface { name: name.clone(), mac });
         Some(name)
     }
+}
 
+/// The MACs and names that devices have so far. A document may describe tens of thousands.
+#[derive(Default)]
+struct Taken {
+    macs: HashSet<Mac>,
+    names: HashSet<String>,
+    /// For each stem, the number at which the last search for a name ended.
+    last_numbers: HashMap<&'static str, usize>,
+}
+
+impl Taken {
     /// `wanted`, unless it is taken or no device can have it. Guests paste these into scripts.
-    fn free_name(&self, wanted: Option<&str>, stem: &str, first: usize) -> String {
-        let is_usable = |name: &String| {
-            let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-');
-            name.len() <= MAX_INTERFACE_NAME
-                && name.starts_with(|c: char| c.is_ascii_alphabetic())
-                && name.chars().all(is_plain)
-                && !self.interfaces.iter().any(|interface| interface.name == *name)
-                && !self.bonds.iter().any(|bond| bond.name == *name)
-        };
-        let numbered = (first..).map(|number| format!("{stem}{number}"));
-        wanted.map(str::to_owned).into_iter().chain(numbered).find(is_usable).unwrap_or_default()
+    fn free_name(&mut self, wanted: Option<&str>, stem: &'static str, first: usize) -> String {
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-');
+        if let Some(name) = wanted
+            && name.len() <= MAX_INTERFACE_NAME
+            && name.starts_with(|c: char| c.is_ascii_alphabetic())
+            && name.chars().all(is_plain)
+            && self.names.insert(name.to_owned())
+        {
+            return name.to_owned();
+        }
+        let number = self.last_numbers.entry(stem).or_default();
+        *number = first.max(*number);
+        while !self.names.insert(format!("{stem}{number}")) {
+            *number += 1;
+        }
+        format!("{stem}{number}")
     }
 }
 
