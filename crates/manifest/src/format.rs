@@ -22,6 +22,7 @@ pub(crate) fn read(
     // A spreadsheet's code page matters only in the cells that are used, which say so later.
     let text = match &decoded {
         Ok(text) => Cow::Borrowed(text.as_ref()),
+        Err(error) if is_wide(bytes) => return Err(YamlError::new(error.line, error)),
         Err(_) => String::from_utf8_lossy(bytes),
     };
     let result = match &decoded {
@@ -30,6 +31,11 @@ pub(crate) fn read(
         Err(error) => Err(YamlError::new(error.line, error)),
     };
     result.map_err(|error| foreign_format(&text).map_or(error, |cause| YamlError::new(1, cause)))
+}
+
+/// Whether the text is in UTF-16 or UTF-32.
+fn is_wide(bytes: &[u8]) -> bool {
+    matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..])
 }
 
 pub(crate) fn binary_format(bytes: &[u8]) -> Option<&'static str> {

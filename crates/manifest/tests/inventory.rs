@@ -115,6 +115,7 @@ fn what_could_be_misread_is_refused_with_its_line() {
         (b"1790000000 02:00:00:00:00:01 192.0.2.1 a *\n", "1: this is dnsmasq's lease file"),
         (b"# leases\nlease 192.0.2.1 {\n  ends never;\n}\n", "1: this is a DHCP server's file"),
         (b"<!DOCTYPE html><title>Sign in</title>", "1: this is a web page"),
+        (b"\xff\xfen\0\n\0a", "2: not valid UTF-16 text"),
         (b"PK\x03\x04", "1: this is a workbook"),
     ] {
         let error = load("m.csv", text).err().unwrap();
@@ -155,6 +156,17 @@ fn another_devices_mac_or_address_is_not_the_machines() {
         assert_eq!(claims(&text), ["a 02:00:00:00:00:01 192.0.2.1"], "{headings}");
         assert!(warnings(&text)[0].contains("ignoring columns"), "{headings}");
     }
+}
+
+#[test]
+fn a_machine_whose_cells_look_like_headings_is_still_a_machine() {
+    assert_eq!(claims("name,os\na,linux\nserver,mac\n"), ["a", "server"]);
+}
+
+#[test]
+fn a_heading_in_a_legacy_code_page_is_understood() {
+    let spanish = specs("m.csv", b"Nombre;Direcci\xf3n IP\na;192.0.2.1\n");
+    assert_eq!(spanish, specs("m.csv", "name,ip\na,192.0.2.1\n"));
 }
 
 #[test]

@@ -13,6 +13,8 @@ use crate::YamlError;
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// How far below a title the headings are looked for.
 const MAX_TITLE_ROWS: usize = 30;
+/// A longer text above the headings is a title, and does not label a group of columns.
+const MAX_GROUP_WORDS: usize = 3;
 
 /// A column that is read.
 #[derive(Clone, Copy, PartialEq)]
@@ -38,7 +40,14 @@ impl Header {
             let with_names = top(delimiter).filter(has_name_heading);
             with_names.map(move |row| Self { delimiter, columns: columns_of(&row), row })
         });
-        let mut header = candidates.min_by_key(|header| {
+        let mut candidates: Vec<_> = candidates.collect();
+        // Below `name,os`, the row `server,mac` is a machine.
+        let is_ours = |header: &Self| has_own_name_heading(&header.row);
+        let is_plain = |header: &Self| header.columns.len() > 1 && !header.row.is_comment();
+        if candidates.iter().any(|header| is_ours(header) && is_plain(header)) {
+            candidates.retain(is_ours);
+        }
+        let mut header = candidates.into_iter().min_by_key(|header| {
             let Self { row, .. } = header;
             let known = header.known_columns();
             let is_doubtful = row.is_comment() || known < 2;
@@ -100,7 +109,8 @@ impl Header {
         // The first cell may be a title, which says nothing of the columns.
         for (position, used) in self.columns.iter_mut().enumerate().skip(1) {
             if let Some(group) = above.cells.get(position).filter(|group| !group.is_empty()) {
-                is_bmc = mentions_bmc(group) && !above.is_comment();
+                let is_label = group.split(' ').count() <= MAX_GROUP_WORDS && !above.is_comment();
+                is_bmc = is_label && mentions_bmc(group);
             }
             if is_bmc && used.is_some_and(|it| matches!(it.column, Column::Mac | Column::Address)) {
                 *used = None;
@@ -116,20 +126,21 @@ pub fn is_headings(row: &Row) -> bool {
     ours.len() > 1 && ours.iter().any(|column| column.is_naming())
 }
 
-/// `hostname1` is a machine, and so is `server`, unless it stands beside one of our headings.
+/// `hostname1` is a machine.
+fn has_own_name_heading(row: &Row) -> bool {
+    let words = row.cells.iter().filter(|cell| !has_digit(cell));
+    words.filter_map(|cell| Column::of(cell)).any(Column::is_naming)
+}
+
+/// `server` may be a machine too, unless it stands beside a heading such as `MAC`.
 fn has_name_heading(row: &Row) -> bool {
-    let words = || row.cells.iter().filter(|cell| !has_digit(cell));
-    let has_claims = || row.cells.iter().filter_map(|cell| meaning(cell)).any(Column::is_list);
-    words().filter_map(|cell| Column::of(cell)).any(Column::is_naming)
-        || words().filter_map(|cell| meaning(cell)).any(Column::is_naming) && has_claims()
+    let columns = columns_of(row);
+    let has = |test: fn(Column) -> bool| columns.iter().flatten().any(|used| test(used.column));
+    has_own_name_heading(row) || has(Column::is_naming) && has(Column::is_list)
 }
 
 fn has_digit(cell: &str) -> bool {
     cell.contains(|c: char| c.is_ascii_digit())
-}
-
-fn meaning(heading: &str) -> Option<Column> {
-    Column::of(heading).or_else(|| Column::inferred_from(heading))
 }
 
 pub fn columns_of(row: &Row) -> Vec<Option<Used>> {

@@ -56,9 +56,15 @@ const PHRASES: [(Column, &str, &[&str]); 6] = [
         "host server machine node device computer instance vm nom nombre nome naam",
         &["name"],
     ),
-    (Column::Hostname, "fqdn dnsname rechnername nomdhôte nombredehost nomehost hostnaam", &[]),
+    (
+        Column::Hostname,
+        "fqdn dnsname rechnername nomdhôte nomdhte nombredehost nomehost hostnaam",
+        &[],
+    ),
 ];
-const ADDRESS_WORDS: &str = "address addresses addr adresse adres dirección direccion endereço indirizzo адрес 地址 アドレス";
+/// A word from a file in a legacy code page has lost its accented letters.
+const ADDRESS_WORDS: &str = "address addresses addr adresse adres dirección direccion direccin \
+                             endereço endereo indirizzo адрес 地址 アドレス";
 const INTERFACE_WORDS: &str =
     "nic eth eno ethernet lan lom ocp interface pxe boot host primary secondary";
 /// Bounds the search for a phrase's words.

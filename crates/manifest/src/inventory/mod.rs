@@ -100,15 +100,15 @@ impl<'a, 'b, 'c> Table<'a, 'b, 'c> {
         if self.replaced_lines.contains(&row.line) {
             return;
         }
+        // A spreadsheet fills the row of a comment or a title up with empty cells.
+        let filled = row.cells.iter().filter(|cell| !cell.is_empty()).count();
         if row.is_comment() {
-            // A spreadsheet fills a comment's row up with empty cells.
-            let filled = row.cells.iter().filter(|cell| !cell.is_empty()).count();
             let is_full = row.line > header.row.line && row.cells.len() >= header.columns.len();
             if fits_machine() || is_full && filled > 1 && !is_headings(row) {
                 self.warn(row, "skipping a row that starts with #; to apply it, remove the #");
             }
         } else if row.line < header.row.line {
-            if fits_machine() {
+            if filled > 1 && fits_machine() {
                 self.warn(row, "skipping a row above the headings; move it below them");
             }
         } else if is_headings(row) && !fits_machine() {

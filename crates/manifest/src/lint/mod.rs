@@ -36,6 +36,13 @@ impl Linter {
     ) -> Vec<FieldError> {
         let mut warnings = metadata::check(value);
         warnings.extend(network::check_config(&value["network_config"]));
+        // A template's variable that was not set leaves these empty, and false is the risky side.
+        for field in ["require_token", "boot.once"] {
+            if field.split('.').try_fold(value, |parent, key| parent.get(key)) == Some(&Value::Null)
+            {
+                warnings.push(FieldError::new(field, "has no value, and so counts as false"));
+            }
+        }
         for mac in instance.macs.iter().filter(|mac| [Mac([0; 6]), Mac([0xff; 6])].contains(mac)) {
             warnings.push(FieldError::new("macs", format!("no machine has the MAC {mac}")));
         }

@@ -5,6 +5,7 @@
 //! <https://github.com/canonical/cloud-init/blob/main/cloudinit/handlers/__init__.py>.
 
 use firstlight_model::{decode_base64, text};
+use serde::de::IgnoredAny;
 
 use super::{cloud_config, json_userdata, squeezed};
 
@@ -68,7 +69,11 @@ fn text_flaws(text: &str) -> Vec<String> {
     } else if !has_header(text) {
         return Vec::from_iter(missing_header(text, first_line).map(str::to_owned));
     }
-    let uses_template = ["{{ ds.", "{{ds.", "{{ v1.", "{{v1."].iter().any(|it| text.contains(it));
+    let is_template = |line: &str| {
+        !starts_with(line, "#")
+            && ["{{ ds.", "{{ds.", "{{ v1.", "{{v1."].iter().any(|start| line.contains(start))
+    };
+    let uses_template = text.lines().any(is_template);
     // A script may write a template for later use, header and all.
     if uses_template && !text.lines().skip(2).any(|line| starts_with(line, JINJA_HEADER)) {
         flaws.push(format!("cloud-init fills in `{{{{ … }}}}` only if line 1 is `{JINJA_HEADER}`"));
@@ -84,15 +89,21 @@ fn script_flaws(text: &str, first_line: &str) -> Vec<&'static str> {
     if !text.starts_with("#!") {
         flaws.push("a script runs only if `#!` is its very first two characters");
     }
+    let mut words = first_line.trim_start_matches("#!").split_whitespace();
+    let is_shell = words.next().is_some_and(|it| it.ends_with("/sh") || it.ends_with("/bash"));
     let mut lines = text.trim_start().split('\n');
-    let has_cr = lines.next().is_some_and(|line| line.contains('\r'));
-    if has_cr && !first_line.starts_with("#!ipxe") {
-        // cloud-init converts them if the first line has one. Our agent and Afterburn do not.
+    let starts_with_cr = lines.next().is_some_and(|line| line.contains('\r'));
+    // cloud-init converts the line ends, but only if the first is CRLF. Our agent never does.
+    if starts_with_cr && !first_line.starts_with("#!ipxe") || is_shell && text.contains("\r\n") {
         flaws.push("a script with CRLF line ends does not run on Linux as it is; save it with LF");
         return flaws;
     }
-    let mut words = first_line.trim_start_matches("#!").split_whitespace();
-    let is_shell = words.next().is_some_and(|it| it.ends_with("/sh") || it.ends_with("/bash"));
+    let has_bare_nbsp = |line: &str| {
+        line.split(['#', '"', '\'']).next().is_some_and(|command| command.contains('\u{a0}'))
+    };
+    if is_shell && lines.clone().any(has_bare_nbsp) {
+        flaws.push("a shell does not split words at a no-break space; type a plain one");
+    }
     let has_command = is_shell && words.next().is_some_and(|word| !word.starts_with(['-', '+']));
     let is_one_line = lines.all(|line| line.trim().is_empty());
     if has_command || is_one_line && first_line.contains([' ', '\\']) {
@@ -111,7 +122,7 @@ fn missing_header(text: &str, first_line: &str) -> Option<&'static str> {
         text.lines().any(|line| line.strip_prefix(key).is_some_and(|rest| rest.starts_with(':')))
     };
     let is_preamble = |line: &&str| {
-        line.trim().is_empty() || ["#", "---", "```"].iter().any(|start| line.starts_with(start))
+        line.trim().is_empty() || ["#", "---"].iter().any(|start| line.starts_with(start))
     };
     let is_late_header = |line: &str| line.starts_with("#!/") || starts_with(line, "#cloud-config");
     let is_one_word = text.trim() == first_line && !first_line.contains(' ');
@@ -120,6 +131,10 @@ fn missing_header(text: &str, first_line: &str) -> Option<&'static str> {
 
     Some(if head.starts_with("content-type: multipart/") {
         "cloud-init reads a multipart message only if it has a `MIME-Version` header"
+    } else if first_line.starts_with("```") {
+        "its first line is a Markdown fence; delete it, and the last"
+    } else if ["//", "/*", "#"].iter().any(|it| first_line.starts_with(it)) && is_json_below(text) {
+        "JSON has no comments, so delete the lines above the first `{`"
     } else if text.lines().take_while(is_preamble).any(is_late_header) {
         "cloud-init ignores this, since `#cloud-config` or `#!` is not its first line"
     } else if ["cloudconfig", "cloudinit"].contains(&squeezed(first_line).as_str()) {
@@ -146,6 +161,10 @@ fn missing_header(text: &str, first_line: &str) -> Option<&'static str> {
     } else {
         return None;
     })
+}
+
+fn is_json_below(text: &str) -> bool {
+    text.find("\n{").is_some_and(|at| serde_json::from_str::<IgnoredAny>(&text[at..]).is_ok())
 }
 
 fn is_encoded(text: &str) -> bool {
