@@ -4,12 +4,13 @@ use std::{cell::OnceCell, collections::HashSet, path::PathBuf};
 
 use anyhow::bail;
 use firstlight_manifest::{Manifest, ManifestError};
-use firstlight_model::{ByteSize, FieldError, InstanceForm, Limits};
+use firstlight_model::{ByteSize, FieldError, Limits};
 use reqwest::Method;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::{runtime::Handle, task::block_in_place};
 
+use super::apply_body::body;
 use crate::{
     client::{Client, Connection},
     table::print_line,
@@ -28,10 +29,10 @@ pub struct Apply {
     connection: Connection,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Lists<P, I> {
-    profiles: P,
-    instances: Vec<I>,
+#[derive(Deserialize)]
+struct Report {
+    profiles: Vec<Written>,
+    instances: Vec<Written>,
 }
 
 #[derive(Deserialize)]
@@ -54,11 +55,11 @@ impl Apply {
     pub async fn run(&self) -> anyhow::Result<()> {
         let manifest = self.load()?;
         manifest.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-        let instances = manifest.batch.specs().iter().map(InstanceForm::from).collect();
         let client = self.connection.open()?;
         let request = client.request(Method::POST, &["apply"]).query(&[("dry_run", self.dry_run)]);
-        let request = request.json(&Lists { profiles: manifest.batch.profiles(), instances });
-        let report: Lists<Vec<Written>, Written> = match client.json(request).await {
+        let request =
+            request.header("content-type", "application/json").body(body(&manifest.batch)?);
+        let report: Report = match client.json(request).await {
             Ok(report) => report,
             Err(error) => return Err(explain_refusal(&client, &manifest, error).await),
         };

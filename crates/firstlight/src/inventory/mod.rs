@@ -2,6 +2,7 @@
 
 mod adopt;
 mod apply;
+mod apply_body;
 mod export;
 mod get;
 mod timeline;
