@@ -34,7 +34,8 @@ pub fn without_other_domains(name: &[u8]) -> &[u8] {
 /// A name that the kernel has no room for is cut at its first dot, and then to fit.
 fn kernel_name(text: &str) -> anyhow::Result<&str> {
     let name = text.trim_start_matches('\u{feff}').trim();
-    let is_plain = !name.contains(|c: char| c.is_whitespace() || log::is_control(c));
+    let is_plain =
+        !name.contains(|c: char| c.is_whitespace() || firstlight_model::controls::is_control(c));
     ensure!(is_plain, "the hostname `{name:.80}` holds a space or a control character");
     let name = match name.split_once('.') {
         Some((first, _)) if name.len() > MAX_BYTES => first,

@@ -6,6 +6,8 @@ use std::{
     sync::atomic::{AtomicBool, Ordering},
 };
 
+use firstlight_model::controls::is_control;
+
 static VERBOSE: AtomicBool = AtomicBool::new(false);
 
 pub fn set_verbose(verbose: bool) {
@@ -24,16 +26,6 @@ pub fn info(message: impl Display) {
     }
     line.push('\n');
     _ = io::stderr().write_all(line.as_bytes());
-}
-
-/// C0 and C1 controls, Unicode's line and paragraph separators, and the characters that reorder
-/// the text around them (<https://www.unicode.org/reports/tr9/#Directional_Formatting_Characters>).
-pub fn is_control(character: char) -> bool {
-    character.is_control()
-        || matches!(
-            character,
-            '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
-        )
 }
 
 pub fn error(message: impl Display) {

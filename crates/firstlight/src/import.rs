@@ -1,6 +1,6 @@
 //! `firstlight import hollow`: copies Hollow's database into a running server.
 
-use std::{collections::BTreeMap, io::IsTerminal};
+use std::collections::BTreeMap;
 
 use anyhow::{Context, anyhow};
 use firstlight_model::{FieldError, Instance, InstanceForm};
@@ -11,7 +11,7 @@ use tokio::{sync::mpsc, task::spawn_blocking};
 
 use crate::{
     client::{Client, Connection},
-    table::print_line,
+    terminal::print_line,
 };
 
 /// Each batch is one write, and short enough not to hold up others.
@@ -75,8 +75,7 @@ impl Import {
                 }
             }
             done += batch.len();
-            let end = if std::io::stderr().is_terminal() { '\r' } else { '\n' };
-            eprint!("{done} of {total} instances{end}");
+            crate::terminal::progress(format!("{done} of {total} instances"));
         }
         reader.await?.context(unreadable)?;
         let counts: String =

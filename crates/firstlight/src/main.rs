@@ -1,5 +1,8 @@
 //! The `firstlight` command: flags, configuration, wiring and terminal output.
 
+// All output goes through `terminal`.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod backup;
 mod client;
 mod config;
@@ -17,12 +20,9 @@ mod serve;
 mod signals;
 mod streams;
 mod table;
+mod terminal;
 
-use std::{
-    env,
-    io::{self, Write},
-    path::PathBuf,
-};
+use std::{env, path::PathBuf};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use config::{Leftovers, values::Switch};
@@ -109,14 +109,8 @@ fn main() -> ! {
         Builder::new_multi_thread().enable_all().event_interval(TASKS_BETWEEN_POLLS).build();
     match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run())) {
         Ok(()) => exit(libc::EXIT_SUCCESS),
-        // Whoever read our output, such as `head`, has had enough.
-        Err(error)
-            if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) =>
-        {
-            exit(libc::EXIT_SUCCESS)
-        }
         Err(error) => {
-            eprintln!("firstlight: {error:#}");
+            terminal::note(format!("firstlight: {error:#}"));
             exit(libc::EXIT_FAILURE)
         }
     }
@@ -126,7 +120,6 @@ fn main() -> ! {
 /// starts a TLS handshake aborts the process.
 #[allow(unsafe_code)]
 fn exit(status: i32) -> ! {
-    _ = io::stdout().flush();
     // SAFETY: the call takes no pointer, and does not return.
     unsafe { libc::_exit(status) }
 }
@@ -164,6 +157,6 @@ async fn run() -> anyhow::Result<()> {
         Command::Streams(command) => command.run().await,
         Command::Completions(command) => command.run(Cli::command()),
         Command::Man(command) => command.run(Cli::command()),
-        Command::Version => table::print_line(concat!("firstlight ", env!("CARGO_PKG_VERSION"))),
+        Command::Version => terminal::print_line(concat!("firstlight ", env!("CARGO_PKG_VERSION"))),
     }
 }

@@ -1,10 +1,6 @@
 //! Manual pages and shell completions, made from the same definitions as `--help`.
 
-use std::{
-    fs,
-    io::{self, Write},
-    path::PathBuf,
-};
+use std::{fs, path::PathBuf};
 
 use anyhow::Context;
 use clap::{Args, Command};
@@ -21,7 +17,7 @@ impl Completions {
         let mut script = Vec::new();
         let name = cli.get_name().to_owned();
         clap_complete::generate(self.shell, &mut cli, name, &mut script);
-        Ok(io::stdout().write_all(&script)?)
+        crate::terminal::print(&String::from_utf8_lossy(&script))
     }
 }
 

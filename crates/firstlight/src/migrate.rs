@@ -17,9 +17,9 @@ pub struct Migrate {
 impl Migrate {
     pub async fn run(&self, leftovers: &Leftovers) -> anyhow::Result<()> {
         for origin in &leftovers.hollow_database {
-            eprintln!(
+            crate::terminal::note(format!(
                 "warning: {origin} names Hollow's database, which is left alone; `serve` will refuse it"
-            );
+            ));
         }
         let location = self.storage.location()?;
         let state = if matches!(&location, Location::Sqlite(path) if !path.exists()) {
@@ -31,7 +31,7 @@ impl Migrate {
                 opened => opened.map(|_| "is up to date").with_context(|| location.to_string())?,
             }
         };
-        eprintln!("{location} {state}");
+        crate::terminal::note(format!("{location} {state}"));
         Ok(())
     }
 }

@@ -1,26 +1,25 @@
-//! Data on standard output.
+//! Tables on standard output.
 
 use std::io::{self, Write};
 
-/// Unlike `println!`, gives an error and no panic when the reader has gone.
-pub fn print_line(line: impl std::fmt::Display) -> anyhow::Result<()> {
-    Ok(writeln!(io::stdout(), "{line}")?)
-}
+use firstlight_model::controls::escape_all;
 
-/// Prints aligned columns. A record's text cannot send commands to the terminal.
+use crate::terminal::Stdout;
+
+/// Prints aligned columns.
 pub fn print<const N: usize>(
     heads: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> anyhow::Result<()> {
     let shown = |cell: String| {
-        if cell.is_empty() { "-".into() } else { cell.replace(char::is_control, "\u{fffd}") }
+        if cell.is_empty() { "-".into() } else { escape_all(&cell).into_owned() }
     };
     let rows: Vec<_> =
         [heads.map(String::from)].into_iter().chain(rows).map(|row| row.map(shown)).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
     });
-    let mut out = io::BufWriter::new(io::stdout().lock());
+    let mut out = io::BufWriter::new(Stdout);
     for row in rows {
         // One long cell must not push every other row off the screen.
         const WIDEST: usize = 48;

@@ -2,7 +2,9 @@
 
 use std::io::{self, Write};
 
-use firstlight_model::{INSTANCE_FIELDS, PROFILE_FIELDS, Section, json::Portable};
+use firstlight_model::{
+    INSTANCE_FIELDS, PROFILE_FIELDS, Section, controls::escape, json::Portable,
+};
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
@@ -55,16 +57,17 @@ impl<W: Write> ManifestWriter<W> {
 }
 
 /// Block style where that reads back the same. The emitter cannot write every number digit for
-/// digit, so such an instance is written as JSON, which is YAML too.
+/// digit, and leaves bare some controls that a terminal would act on. Such an instance is written as
+/// JSON, which is YAML too.
 fn yaml_item(instance: &Map<String, Value>) -> io::Result<String> {
     let options = serde_saphyr::ser_options! { folded_wrap_chars: usize::MAX };
     let reads_back =
         |text: &String| parse_yaml(text).is_ok_and(|list| list[0].as_object() == Some(instance));
     match serde_saphyr::to_string_with_options(&[InOrder(instance, Portable)], options) {
-        Ok(text) if reads_back(&text) => Ok(text),
+        Ok(text) if escape(&text) == text && reads_back(&text) => Ok(text),
         _ => {
             let json = serde_json::to_string(&InOrder(instance, |value| value))?;
-            Ok(format!("- {}\n", json_as_yaml(&json)))
+            Ok(format!("- {}\n", escape(&json_as_yaml(&json))))
         }
     }
 }

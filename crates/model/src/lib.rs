@@ -7,6 +7,7 @@ mod batch;
 mod boot;
 mod canonical;
 pub mod cmdline;
+pub mod controls;
 mod error;
 mod event;
 mod fields;

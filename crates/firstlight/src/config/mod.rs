@@ -54,7 +54,10 @@ struct Found<'a> {
 pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Leftovers)> {
     let mut cli = T::command();
     cli.build();
-    let typed = cli.clone().get_matches_from(&arguments);
+    let typed = cli
+        .clone()
+        .try_get_matches_from(&arguments)
+        .unwrap_or_else(|error| crate::terminal::exit_with_usage(&error));
     // Commands that have a data directory or a cloud region share the server's settings.
     let chosen = Some(innermost(&cli, &typed)).filter(|(command, _)| {
         ["data-dir", "region"].iter().any(|flag| find_flag(command, flag).is_some())

@@ -7,10 +7,7 @@ use firstlight_model::{Mac, json::scalar_text};
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use crate::{
-    client::Connection,
-    table::{self, print_line},
-};
+use crate::{client::Connection, table, terminal::print_line};
 
 #[derive(clap::Args)]
 pub struct Unknown {

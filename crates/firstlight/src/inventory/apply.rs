@@ -13,7 +13,7 @@ use tokio::{runtime::Handle, task::block_in_place};
 use super::apply_body::body;
 use crate::{
     client::{Client, Connection},
-    table::print_line,
+    terminal::print_line,
 };
 
 #[derive(clap::Args)]
@@ -54,7 +54,9 @@ struct Taken {
 impl Apply {
     pub async fn run(&self) -> anyhow::Result<()> {
         let manifest = self.load()?;
-        manifest.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        for warning in &manifest.warnings {
+            crate::terminal::note(format!("warning: {warning}"));
+        }
         let client = self.connection.open()?;
         let request = client.request(Method::POST, &["apply"]).query(&[("dry_run", self.dry_run)]);
         let request =
@@ -70,11 +72,11 @@ impl Apply {
             let name = name.or(id).unwrap_or_default();
             print_line(format!("{kind} {name} {outcome}{suffix}"))?;
             for from in taken {
-                eprintln!(
+                crate::terminal::note(format!(
                     "warning: {name} takes {} from {}",
                     from.claim,
                     from.name.unwrap_or(from.id)
-                );
+                ));
             }
         }
         Ok(())

@@ -1,6 +1,6 @@
 //! `firstlight export`.
 
-use std::io::{self, BufWriter};
+use std::io::BufWriter;
 
 use anyhow::{Context, ensure};
 use clap::ValueEnum;
@@ -8,7 +8,10 @@ use firstlight_manifest::{Format, ManifestWriter};
 use firstlight_model::Section;
 use reqwest::Method;
 
-use crate::client::Connection;
+use crate::{
+    client::Connection,
+    terminal::{Stdout, reader_has_gone},
+};
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Output {
@@ -33,9 +36,12 @@ impl Export {
             Output::Yaml => Format::Yaml,
             Output::Json => Format::Json,
         };
-        let mut writer = ManifestWriter::new(BufWriter::new(io::stdout()), format);
+        let mut writer = ManifestWriter::new(BufWriter::new(Stdout), format);
         let (mut line, mut section, mut is_whole) = (Vec::new(), Section::Profiles, false);
         while let Some(chunk) = response.chunk().await.context("the export is incomplete")? {
+            if reader_has_gone() {
+                return Ok(());
+            }
             for piece in chunk.split_inclusive(|byte| *byte == b'\n') {
                 line.extend_from_slice(piece);
                 let Some(text) = line.strip_suffix(b"\n") else { continue };

@@ -1,6 +1,6 @@
 //! `firstlight get`.
 
-use std::io::{self, BufWriter};
+use std::io::BufWriter;
 
 use anyhow::ensure;
 use clap::ValueEnum;
@@ -16,7 +16,8 @@ use serde_json::{Map, Value};
 use super::Resource;
 use crate::{
     client::{Client, Connection},
-    table::{self, print_line},
+    table,
+    terminal::{Stdout, print_line, reader_has_gone},
 };
 
 const PAGE_SIZE: usize = 1000;
@@ -86,7 +87,7 @@ impl Get {
             (Output::Json, None) => Format::Json,
             (Output::Yaml, _) => Format::Yaml,
         };
-        let mut writer = ManifestWriter::new(BufWriter::new(io::stdout()), format);
+        let mut writer = ManifestWriter::new(BufWriter::new(Stdout), format);
         self.each(&client, |instance| Ok(writer.add(section, &instance)?)).await?;
         Ok(writer.finish(section)?)
     }
@@ -128,7 +129,7 @@ impl Get {
                 .query(cursor.map(|cursor| ("cursor", cursor)).as_slice());
             let page: Page = client.json(request).await?;
             page.instances.into_iter().try_for_each(&mut visit)?;
-            let Some(next) = page.next else { return Ok(()) };
+            let Some(next) = page.next.filter(|_| !reader_has_gone()) else { return Ok(()) };
             cursor = Some(next);
         }
     }

@@ -7,7 +7,10 @@ use reqwest::Method;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::{client::Connection, table::print_line};
+use crate::{
+    client::Connection,
+    terminal::{note, print_line, reader_has_gone},
+};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
@@ -105,14 +108,14 @@ impl Events {
             let page: Page = match client.json(request).await {
                 // The server may be restarting, and we know where to go on from.
                 Err(error) if after.is_some() => {
-                    eprintln!("warning: {error:#}");
+                    note(format!("warning: {error:#}"));
                     tokio::time::sleep(RETRY_INTERVAL).await;
                     continue;
                 }
                 page => page?,
             };
             page.events.iter().try_for_each(|event| self.print(event))?;
-            if !self.follow {
+            if !self.follow || reader_has_gone() {
                 return Ok(());
             }
             if page.events.len() < FOLLOW_PAGE_SIZE {

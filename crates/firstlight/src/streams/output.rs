@@ -1,12 +1,6 @@
 //! Data on standard output, and plain lines for a person on standard error.
 
-use std::{
-    fmt,
-    fs::File,
-    io::{self, ErrorKind, Write},
-    path::Path,
-    sync::Arc,
-};
+use std::{fmt, fs::File, path::Path, sync::Arc};
 
 use anyhow::{Context, Result};
 use firstlight_simplestreams::Outcome;
@@ -19,6 +13,9 @@ use tracing_subscriber::{
     util::SubscriberInitExt,
 };
 
+use crate::terminal::Stderr;
+pub use crate::terminal::print;
+
 pub fn start_log(verbose: bool, file: Option<&Path>) -> Result<()> {
     let writer = match file {
         Some(path) => {
@@ -26,7 +23,7 @@ pub fn start_log(verbose: bool, file: Option<&Path>) -> Result<()> {
                 File::create(path).with_context(|| format!("cannot write {}", path.display()))?;
             BoxMakeWriter::new(Arc::new(file))
         }
-        None => BoxMakeWriter::new(io::stderr),
+        None => BoxMakeWriter::new(|| Stderr),
     };
     let ours =
         Targets::new().with_target("firstlight", if verbose { Level::DEBUG } else { Level::INFO });
@@ -53,15 +50,6 @@ where
         }
         context.format_fields(line.by_ref(), event)?;
         writeln!(line)
-    }
-}
-
-/// A reader that has seen enough, such as `head`, is no failure.
-pub fn print(text: &str) -> Result<()> {
-    let mut stdout = io::stdout().lock();
-    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        other => other.context("cannot write to standard output"),
     }
 }
 

@@ -19,6 +19,7 @@ mod manifests;
 mod metadata_create;
 mod mmds;
 mod netboot;
+mod output;
 mod pressure;
 mod profiles;
 mod script_callers;

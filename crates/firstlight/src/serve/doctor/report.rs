@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use anyhow::bail;
 
-use crate::table::print_line;
+use crate::terminal::print_line;
 
 #[derive(Default)]
 pub struct Report {
