@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, bail, ensure};
 use firstlight_store::Location;
 
-use crate::data_dir::Storage;
+use crate::{data_dir::Storage, terminal};
 
 #[derive(clap::Args)]
 pub struct Backup {
@@ -29,7 +29,7 @@ impl Backup {
         ensure!(store.exists(), "there is no store at {from}; name the server's --data-dir");
         ensure!(!self.file.exists(), "{to} exists; remove it, or name a new file");
         copy(&store, &self.file).with_context(|| format!("cannot copy {from} to {to}"))?;
-        crate::terminal::note(format!("copied {from} to {to}"));
+        terminal::note(format!("copied {from} to {to}"));
         Ok(())
     }
 }

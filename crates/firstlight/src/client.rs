@@ -64,6 +64,7 @@ impl Connection {
         let is_local = matches!(server.host_str(), Some("127.0.0.1" | "[::1]" | "localhost"));
         let http = outbound::client(|| {
             let builder = reqwest::Client::builder()
+                .redirect(outbound::redirects_without_leak())
                 .connect_timeout(CONNECT_TIMEOUT)
                 .read_timeout(SILENCE_TIMEOUT);
             // An office's proxy would get the token, and could not reach the server.

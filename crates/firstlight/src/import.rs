@@ -11,7 +11,7 @@ use tokio::{sync::mpsc, task::spawn_blocking};
 
 use crate::{
     client::{Client, Connection},
-    terminal::print_line,
+    terminal::{self, print_line},
 };
 
 /// Each batch is one write, and short enough not to hold up others.
@@ -75,7 +75,7 @@ impl Import {
                 }
             }
             done += batch.len();
-            crate::terminal::progress(format!("{done} of {total} instances"));
+            terminal::progress(format!("{done} of {total} instances"));
         }
         reader.await?.context(unreadable)?;
         let counts: String =

@@ -22,7 +22,7 @@ mod streams;
 mod table;
 mod terminal;
 
-use std::{env, path::PathBuf};
+use std::{env, path::PathBuf, time::Duration};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use config::{Leftovers, values::Switch};
@@ -104,16 +104,25 @@ enum Command {
 /// connections keep overtaking those that overflowed its queue of 256, which then wait for long.
 const TASKS_BETWEEN_POLLS: u32 = 4096;
 
+/// A call to a disk that hangs must not keep the process from ending.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
+
 fn main() -> ! {
-    let runtime =
-        Builder::new_multi_thread().enable_all().event_interval(TASKS_BETWEEN_POLLS).build();
-    match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run())) {
+    match run_to_its_end() {
         Ok(()) => exit(libc::EXIT_SUCCESS),
         Err(error) => {
             terminal::note(format!("firstlight: {error:#}"));
             exit(libc::EXIT_FAILURE)
         }
     }
+}
+
+fn run_to_its_end() -> anyhow::Result<()> {
+    let runtime =
+        Builder::new_multi_thread().enable_all().event_interval(TASKS_BETWEEN_POLLS).build()?;
+    let outcome = runtime.block_on(run());
+    runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
+    outcome
 }
 
 /// Runs no C destructors. AWS-LC's frees its random generator, and a thread of the store that then

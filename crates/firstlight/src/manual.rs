@@ -6,6 +6,8 @@ use anyhow::Context;
 use clap::{Args, Command};
 use clap_complete::Shell;
 
+use crate::terminal;
+
 #[derive(Args)]
 pub struct Completions {
     shell: Shell,
@@ -17,7 +19,7 @@ impl Completions {
         let mut script = Vec::new();
         let name = cli.get_name().to_owned();
         clap_complete::generate(self.shell, &mut cli, name, &mut script);
-        crate::terminal::print(&String::from_utf8_lossy(&script))
+        terminal::print(&String::from_utf8_lossy(&script))
     }
 }
 

@@ -3,7 +3,7 @@
 use anyhow::Context;
 use firstlight_store::{Error, Location, Options, Store};
 
-use crate::{config::Leftovers, data_dir::Storage};
+use crate::{config::Leftovers, data_dir::Storage, terminal};
 
 #[derive(clap::Args)]
 pub struct Migrate {
@@ -17,7 +17,7 @@ pub struct Migrate {
 impl Migrate {
     pub async fn run(&self, leftovers: &Leftovers) -> anyhow::Result<()> {
         for origin in &leftovers.hollow_database {
-            crate::terminal::note(format!(
+            terminal::note(format!(
                 "warning: {origin} names Hollow's database, which is left alone; `serve` will refuse it"
             ));
         }
@@ -31,7 +31,7 @@ impl Migrate {
                 opened => opened.map(|_| "is up to date").with_context(|| location.to_string())?,
             }
         };
-        crate::terminal::note(format!("{location} {state}"));
+        terminal::note(format!("{location} {state}"));
         Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::error::Error;
 
-use reqwest::{Client, ClientBuilder, Response};
+use reqwest::{Client, ClientBuilder, Response, redirect::Policy};
 use serde::de::DeserializeOwned;
 
 /// Far more than any key set, discovery document or token.
@@ -11,6 +11,20 @@ const MAX_JSON_SIZE: usize = 1 << 20;
 /// A host without CA certificates can still reach plain HTTP servers.
 pub fn client(builder: impl Fn() -> ClientBuilder) -> reqwest::Result<Client> {
     builder().build().or_else(|_| builder().tls_certs_only([]).build())
+}
+
+/// For a client that sends credentials. reqwest 0.13 drops them at a redirect to another origin,
+/// but sends them after all if that origin then redirects to itself. So that step is refused.
+pub fn redirects_without_leak() -> Policy {
+    Policy::custom(|attempt| {
+        let origin = attempt.url().origin();
+        let is_at = |url: Option<&url::Url>| url.is_some_and(|url| url.origin() == origin);
+        if is_at(attempt.previous().last()) && !is_at(attempt.previous().first()) {
+            return attempt
+                .error("it redirects to another server, which redirects again; use the final URL");
+        }
+        Policy::default().redirect(attempt)
+    })
 }
 
 /// The whole chain of causes, without the URL, which may hold a password.

@@ -17,7 +17,7 @@ pub struct Seen {
     pub body: String,
 }
 
-/// A status and a body.
+/// A status and a body. With 307, the body is also the `Location`.
 pub type Answer = (u16, String);
 
 pub struct Mock {
@@ -36,7 +36,8 @@ impl Mock {
             log.lock().push(request.clone());
             let (status, body) =
                 tokio::task::spawn_blocking(move || answer(&request)).await.unwrap();
-            (StatusCode::from_u16(status).unwrap(), body)
+            let location = (status == 307).then(|| [("location", body.clone())]);
+            (StatusCode::from_u16(status).unwrap(), location, body)
         };
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let runtime = builder.worker_threads(1).enable_all().build().unwrap();

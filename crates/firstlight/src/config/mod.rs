@@ -19,7 +19,7 @@ use firstlight_model::closest;
 
 use crate::{
     data_dir::{SYSTEM_DIRECTORY, TOKEN_VARIABLE, default_directory},
-    streams,
+    streams, terminal,
 };
 
 const ENV_PREFIX: &str = "FIRSTLIGHT_";
@@ -57,7 +57,7 @@ pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Left
     let typed = cli
         .clone()
         .try_get_matches_from(&arguments)
-        .unwrap_or_else(|error| crate::terminal::exit_with_usage(&error));
+        .unwrap_or_else(|error| terminal::exit_with_usage(&error));
     // Commands that have a data directory or a cloud region share the server's settings.
     let chosen = Some(innermost(&cli, &typed)).filter(|(command, _)| {
         ["data-dir", "region"].iter().any(|flag| find_flag(command, flag).is_some())

@@ -13,7 +13,7 @@ use tokio::{runtime::Handle, task::block_in_place};
 use super::apply_body::body;
 use crate::{
     client::{Client, Connection},
-    terminal::print_line,
+    terminal::{self, print_line},
 };
 
 #[derive(clap::Args)]
@@ -55,7 +55,7 @@ impl Apply {
     pub async fn run(&self) -> anyhow::Result<()> {
         let manifest = self.load()?;
         for warning in &manifest.warnings {
-            crate::terminal::note(format!("warning: {warning}"));
+            terminal::note(format!("warning: {warning}"));
         }
         let client = self.connection.open()?;
         let request = client.request(Method::POST, &["apply"]).query(&[("dry_run", self.dry_run)]);
@@ -72,7 +72,7 @@ impl Apply {
             let name = name.or(id).unwrap_or_default();
             print_line(format!("{kind} {name} {outcome}{suffix}"))?;
             for from in taken {
-                crate::terminal::note(format!(
+                terminal::note(format!(
                     "warning: {name} takes {} from {}",
                     from.claim,
                     from.name.unwrap_or(from.id)

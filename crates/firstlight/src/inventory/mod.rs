@@ -17,7 +17,10 @@ use reqwest::Method;
 use serde::Deserialize;
 pub use timeline::{Events, Explain};
 
-use crate::{client::Connection, terminal::print_line};
+use crate::{
+    client::Connection,
+    terminal::{self, print_line},
+};
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Resource {
@@ -76,7 +79,7 @@ impl Ticket {
         let client = self.connection.open()?;
         let made: Made =
             client.json(client.request(Method::POST, &["instances", &self.name, "ticket"])).await?;
-        crate::terminal::note(format!("Good until {:.0}:", made.expires_at));
+        terminal::note(format!("Good until {:.0}:", made.expires_at));
         print_line(made.url)
     }
 }

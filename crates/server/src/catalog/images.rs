@@ -177,9 +177,10 @@ impl Image {
         for (ftype, file) in &self.files {
             let name = ftype.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
             // Debian's live-boot and Ubuntu's casper tell a root's type by how its URL ends.
+            // live-boot names its download after what follows the last slash, which must be short.
             let extension =
                 ftype.rsplit(|c: char| !c.is_ascii_alphanumeric()).next().unwrap_or_default();
-            variables.insert(format!("{name}_url"), format!("{}&as=image.{extension}", url(file)));
+            variables.insert(format!("{name}_url"), format!("{}&as=/image.{extension}", url(file)));
             variables
                 .extend(file.sha256.map(|sha256| (format!("{name}_sha256"), hex::encode(sha256))));
         }

@@ -25,8 +25,19 @@ pub(super) struct Client {
 
 impl Client {
     pub fn new(upstream: &Upstream, config: &Config) -> reqwest::Result<Self> {
-        let builder =
-            || reqwest::Client::builder().user_agent(USER_AGENT).timeout(upstream.timeout);
+        let url = &upstream.url;
+        let has_credentials = upstream.credentials.is_some()
+            || !url.username().is_empty()
+            || url.password().is_some();
+        let builder = || {
+            let builder =
+                reqwest::Client::builder().user_agent(USER_AGENT).timeout(upstream.timeout);
+            if has_credentials {
+                builder.redirect(outbound::redirects_without_leak())
+            } else {
+                builder
+            }
+        };
         let http = outbound::client(builder)?;
         let tokens =
             upstream.credentials.clone().map(|credentials| Tokens::new(http.clone(), credentials));

@@ -10,7 +10,7 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
-use reqwest::{Client, ClientBuilder, Response, StatusCode, header};
+use reqwest::{Client, ClientBuilder, Response, StatusCode, Url, header, redirect::Policy};
 use tokio::io::AsyncReadExt;
 
 use crate::{Error, Location, Result, error::At};
@@ -19,6 +19,8 @@ pub const DEFAULT_MAX_SIZE: u64 = 256 << 20;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// How many other servers may be redirected to, one after another.
+const MAX_ORIGINS: usize = 10;
 const FILE_CHUNK: usize = 1 << 20;
 
 /// The waits before the second and the third attempt.
@@ -95,11 +97,9 @@ impl Fetcher {
                 return Ok(Body { offset, stream: Stream::File(opened.into(), path.clone()) });
             }
         };
-        let get = || self.client().map(|client| client.get(url.clone()));
         let failed = |error| unreachable(&file.to_string(), error);
         if offset > 0 {
-            let request = get()?.header(header::RANGE, format!("bytes={offset}-"));
-            let reply = request.send().await.map_err(failed)?;
+            let reply = get(self.client()?, url, offset).await.map_err(failed)?;
             match reply.status() {
                 StatusCode::PARTIAL_CONTENT => {
                     return Ok(Body { offset, stream: Stream::Web(reply) });
@@ -108,16 +108,54 @@ impl Fetcher {
                 _ => return whole(file, reply),
             }
         }
-        whole(file, get()?.send().await.map_err(failed)?)
+        whole(file, get(self.client()?, url, 0).await.map_err(failed)?)
     }
 
     fn client(&self) -> Result<&Client> {
         if let Some(client) = self.client.get() {
             return Ok(client);
         }
-        let client = build_client(|builder| builder)?;
+        let client = build_client(|builder| builder.redirect(within_one_origin()))?;
         Ok(self.client.get_or_init(|| client))
     }
+}
+
+/// reqwest 0.13 drops a URL's password at a redirect to another origin, but sends it after all if
+/// that origin then redirects to itself. So [`get`] starts a new request for each origin.
+fn within_one_origin() -> Policy {
+    Policy::custom(|attempt| {
+        if attempt.previous().iter().all(|url| url.origin() == attempt.url().origin()) {
+            Policy::default().redirect(attempt)
+        } else {
+            attempt.stop()
+        }
+    })
+}
+
+async fn get(client: &Client, url: &Url, offset: u64) -> reqwest::Result<Response> {
+    let send = |url: Url| match offset {
+        0 => client.get(url).send(),
+        _ => client.get(url).header(header::RANGE, format!("bytes={offset}-")).send(),
+    };
+    let mut reply = send(url.clone()).await?;
+    for _ in 0..MAX_ORIGINS {
+        let Some(mut next) = redirect_target(&reply) else { break };
+        if next.origin() == url.origin() && next.username().is_empty() {
+            // These fail only for a URL with no host.
+            _ = next.set_username(url.username());
+            _ = next.set_password(url.password());
+        }
+        reply = send(next).await?;
+    }
+    Ok(reply)
+}
+
+fn redirect_target(reply: &Response) -> Option<Url> {
+    if !reply.status().is_redirection() {
+        return None;
+    }
+    let location = str::from_utf8(reply.headers().get(header::LOCATION)?.as_bytes()).ok()?;
+    reply.url().join(location).ok()
 }
 
 pub(crate) fn build_client(adjust: impl Fn(ClientBuilder) -> ClientBuilder) -> Result<Client> {
