@@ -18,34 +18,63 @@ const MAX_UNPACKED: u64 = 16 << 20;
 /// cloud-init takes a document for MIME if it finds the header this near to its start.
 const MIME_SEARCH: usize = 4096;
 
+/// The part of the work that does not depend on the URL, and takes as long as the documents are.
+pub struct PhoneHome {
+    /// cloud-init has room for one `phone_home`. If the user has taken it, a script does ours.
+    needs_script: bool,
+    /// The user's vendor-data as a MIME part, if there is any.
+    their_part: Option<Vec<u8>>,
+    boundary: String,
+}
+
 /// `url` is where the guest is to POST once it is up.
 pub fn with_phone_home(instance: &Instance, url: &str) -> Vec<u8> {
-    let [theirs, userdata] = [&instance.vendordata, &instance.userdata]
-        .map(|document| unpacked(document.as_deref().unwrap_or_default()));
-    // cloud-init has room for one `phone_home`. If the user has taken it, a script does ours.
-    let ours = if contains(&theirs, b"phone_home") || contains(&userdata, b"phone_home") {
-        let url = url.replace('\'', "%27");
-        format!(
-            "#!/bin/sh\ncurl -fsS --retry 10 -d '' '{url}' || wget -qO- --post-data '' '{url}'\n"
-        )
-    } else {
-        let url = json!(url);
-        format!("#cloud-config\nphone_home:\n  url: {url}\n  post: [instance_id]\n  tries: 20\n")
-    };
-    if theirs.is_empty() {
-        return ours.into();
+    PhoneHome::of(instance).vendordata(url)
+}
+
+impl PhoneHome {
+    /// Unpacks and searches the instance's userdata and vendor-data.
+    pub fn of(instance: &Instance) -> Self {
+        let [theirs, userdata] = [&instance.vendordata, &instance.userdata]
+            .map(|document| unpacked(document.as_deref().unwrap_or_default()));
+        Self {
+            needs_script: contains(&theirs, b"phone_home") || contains(&userdata, b"phone_home"),
+            their_part: (!theirs.is_empty()).then(|| part(&theirs).into_owned()),
+            // No document holds its own digest.
+            boundary: BASE64_STANDARD.encode(&digest(&SHA256, &theirs).as_ref()[..18]),
+        }
     }
-    // No document holds its own digest.
-    let boundary = BASE64_STANDARD.encode(&digest(&SHA256, &theirs).as_ref()[..18]);
-    let mut out = Vec::from(format!(
-        "MIME-Version: 1.0\nContent-Type: multipart/mixed; boundary=\"{boundary}\"\n"
-    ));
-    for document in [ours.as_bytes(), &theirs] {
-        out.extend(format!("\n--{boundary}\n").bytes());
-        out.extend_from_slice(&part(document));
+
+    /// About how many bytes this holds, and [`Self::vendordata`] copies.
+    pub fn heap_size(&self) -> usize {
+        self.their_part.as_ref().map_or(0, Vec::len) + self.boundary.len()
     }
-    out.extend(format!("\n--{boundary}--\n").bytes());
-    out
+
+    /// `url` is where the guest is to POST once it is up.
+    pub fn vendordata(&self, url: &str) -> Vec<u8> {
+        let ours = if self.needs_script {
+            let url = url.replace('\'', "%27");
+            format!(
+                "#!/bin/sh\ncurl -fsS --retry 10 -d '' '{url}' || wget -qO- --post-data '' '{url}'\n"
+            )
+        } else {
+            let url = json!(url);
+            format!(
+                "#cloud-config\nphone_home:\n  url: {url}\n  post: [instance_id]\n  tries: 20\n"
+            )
+        };
+        let Some(their_part) = &self.their_part else { return ours.into() };
+        let boundary = &self.boundary;
+        let mut out = Vec::from(format!(
+            "MIME-Version: 1.0\nContent-Type: multipart/mixed; boundary=\"{boundary}\"\n"
+        ));
+        for part in [&*part(ours.as_bytes()), their_part] {
+            out.extend(format!("\n--{boundary}\n").bytes());
+            out.extend_from_slice(part);
+        }
+        out.extend(format!("\n--{boundary}--\n").bytes());
+        out
+    }
 }
 
 /// cloud-init tells what a `text/plain` part is from its first line.

@@ -42,6 +42,7 @@ pub(super) fn config(plan: &Plan<'_>) -> Value {
 /// `None` if Talos can read `config` as it is. cloud-init's schema wants a bond's link check as a
 /// string, and Talos decodes it only from a number.
 pub(super) fn for_talos(config: &Value) -> Option<Value> {
+    config.get("bonds")?;
     let mut config = config.clone();
     for bond in config.get_mut("bonds")?.as_object_mut()?.values_mut() {
         bond["parameters"][LINK_CHECK] = LINK_CHECK_MS.into();

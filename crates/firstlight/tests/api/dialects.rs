@@ -288,6 +288,22 @@ fn talos_gets_a_bonds_link_check_as_a_number() {
 }
 
 #[test]
+fn vendordata_that_phones_home_follows_the_record_and_the_caller() {
+    let server = Server::start(&[]);
+    server.apply(json!({"profiles": [{"name": "install", "kernel": "k"}]}));
+    for own in ["#!/bin/a".to_owned(), format!("#!/bin/b {}", "x".repeat(1 << 20))] {
+        let boot = json!({"profile": "install", "once": true});
+        put(&server, "a", json!({"addresses": ["127.0.1.1"], "vendordata": own, "boot": boot}));
+        for host in ["one.example", "two.example"] {
+            for path in ["/nocloud/vendor-data", "/openstack/latest/vendor_data.json"] {
+                let text = server.guest("127.0.1.1").with("host", host).get(path).is(200).text();
+                assert!(text.contains(&own) && text.contains(&format!("http://{host}")), "{path}");
+            }
+        }
+    }
+}
+
+#[test]
 fn gce_caches_a_large_records_answers_and_no_invented_path() {
     let server = Server::start(&[]);
     let guest = server.guest("127.0.1.1").with("metadata-flavor", "Google");

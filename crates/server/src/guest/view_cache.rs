@@ -13,8 +13,8 @@ use crate::reply::Refusal;
 const TYPICAL_VIEW_SIZE: usize = 4096;
 /// What an entry costs beside its view.
 const ENTRY_SIZE: usize = 256;
-/// A record up to this size is rendered at once, on the async worker.
-const QUICK_RECORD_SIZE: usize = 32 << 10;
+/// Up to this many bytes are rendered at once, on the async worker.
+pub(super) const QUICK_SIZE: usize = 32 << 10;
 
 /// Something that is rendered from one record.
 pub(super) trait View: Any + Send + Sync {
@@ -92,9 +92,19 @@ impl<K: Clone + Eq + Hash + Send + Sync + 'static> ViewCache<K> {
         which: K,
         render: impl FnOnce(&Record) -> V + Send + 'static,
     ) -> Result<Arc<V>, Refusal> {
-        if record.instance.heap_size() <= QUICK_RECORD_SIZE {
+        if record.instance.heap_size() <= QUICK_SIZE {
             return Ok(self.insert(&record, which, render(&record)));
         }
+        self.fill_off_worker(record, which, render).await
+    }
+
+    /// Like [`Self::fill`], for a view that can be slow to render even from a small record.
+    pub async fn fill_off_worker<V: View>(
+        self: &Arc<Self>,
+        record: Arc<Record>,
+        which: K,
+        render: impl FnOnce(&Record) -> V + Send + 'static,
+    ) -> Result<Arc<V>, Refusal> {
         let cache = self.clone();
         self.off_worker(move || {
             // A change wakes all of a record's watchers at once, and the first renders for all.
@@ -158,9 +168,9 @@ mod tests {
     const CAPACITY: usize = 32 << 20;
 
     /// A view that claims this size.
-    struct Sized(usize);
+    struct Claimed(usize);
 
-    impl View for Sized {
+    impl View for Claimed {
         fn size(&self) -> usize {
             self.0
         }
@@ -175,9 +185,9 @@ mod tests {
         let cache = ViewCache::new(ByteSize(CAPACITY));
         for (revision, size) in (1..).zip([100, 20 << 20, 100, 1 << 20, 200 << 10]) {
             let record = record(1, revision);
-            assert!(cache.get::<Sized>(&record, ()).is_none());
-            cache.insert(&record, (), Sized(size));
-            assert_eq!(cache.get::<Sized>(&record, ()).map(|view| view.0), Some(size));
+            assert!(cache.get::<Claimed>(&record, ()).is_none());
+            cache.insert(&record, (), Claimed(size));
+            assert_eq!(cache.get::<Claimed>(&record, ()).map(|view| view.0), Some(size));
             assert_eq!(cache.cached_bytes(), (ENTRY_SIZE + size) as u64);
         }
     }
@@ -187,7 +197,7 @@ mod tests {
         let cache = ViewCache::new(ByteSize(CAPACITY));
         for id in 0..20_000 {
             let size = if id > 10_000 && id % 500 == 0 { 3 << 20 } else { 4000 };
-            cache.insert(&record(id, 1), (), Sized(size));
+            cache.insert(&record(id, 1), (), Claimed(size));
             // Each shard's limit is rounded up.
             assert!(cache.cached_bytes() <= (CAPACITY + cache.small.num_shards()) as u64);
         }
@@ -207,7 +217,7 @@ mod tests {
             let (cache, large, renders) = (cache.clone(), large.clone(), renders.clone());
             let render = move |_: &Record| {
                 assert_ne!(thread::current().id(), worker);
-                Sized(renders.fetch_add(1, Ordering::Relaxed))
+                Claimed(renders.fetch_add(1, Ordering::Relaxed))
             };
             readers.spawn(async move { cache.fill(large, (), render).await.is_ok() });
         }

@@ -8,14 +8,14 @@ use firstlight_dialects::{
     Dialect, JSON, Page, Settings, Tree,
     gce::{self, Answer, Format},
     nocloud, openstack,
-    vendordata::with_phone_home,
+    vendordata::PhoneHome,
 };
 use firstlight_model::{ByteSize, Kind, Record};
 use http::{StatusCode, header};
 
 use super::{
     Call, split_ticket,
-    view_cache::{View, ViewCache},
+    view_cache::{QUICK_SIZE, View, ViewCache},
 };
 use crate::{
     App,
@@ -30,6 +30,7 @@ enum Which {
     Tree(Dialect),
     /// The metadata with its templated fields.
     Metadata,
+    PhoneHome,
     Gce,
     /// The path has single slashes, and none at either end.
     GceAnswer(String, Format),
@@ -47,6 +48,12 @@ impl View for Tree {
 }
 
 impl View for gce::View {
+    fn size(&self) -> usize {
+        self.heap_size()
+    }
+}
+
+impl View for PhoneHome {
     fn size(&self) -> usize {
         self.heap_size()
     }
@@ -111,25 +118,29 @@ impl Views {
         self.get_or_render(record, Which::Tree(dialect), render).await
     }
 
-    /// A tree whose vendor-data also phones home. It is not cached, since `url` holds a ticket
-    /// that is made for each request. Even a small record can be slow, as gzip is unpacked.
+    /// A tree in which only the vendor-data is the record's, and also phones home. The tree is not
+    /// cached, since `url` holds a ticket that is made for each request.
     async fn tree_with_phone_home(
         &self,
         record: Arc<Record>,
         dialect: Dialect,
         url: String,
     ) -> Result<Arc<Tree>, Refusal> {
-        let settings = self.settings.clone();
-        let render = move || {
-            let mut copy = Record::clone(&record);
-            copy.instance.vendordata = Some(with_phone_home(&record.instance, &url).into());
-            // The vendor-data does not depend on these, which can take long to render.
-            copy.instance.metadata = None;
-            copy.instance.network_config = None;
-            copy.instance.network_data = None;
-            Arc::new(dialect.render(&copy, &settings))
+        let phone_home = match self.cache.get(&record, Which::PhoneHome) {
+            Some(cached) => cached,
+            None => {
+                // A small document may be gzip that unpacks to a large one.
+                let render = |record: &Record| PhoneHome::of(&record.instance);
+                self.cache.fill_off_worker(record, Which::PhoneHome, render).await?
+            }
         };
-        self.cache.off_worker(render).await
+        let is_quick = phone_home.heap_size() <= QUICK_SIZE;
+        let render = move || {
+            let mut record = Record::default();
+            record.instance.vendordata = Some(phone_home.vendordata(&url).into());
+            Arc::new(dialect.render(&record, &Settings::default()))
+        };
+        if is_quick { Ok(render()) } else { self.cache.off_worker(render).await }
     }
 
     async fn get_or_render<V: View>(
