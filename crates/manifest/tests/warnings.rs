@@ -97,6 +97,7 @@ fn userdata_that_its_guest_would_misread_gets_a_warning() {
         ("#cloud-config\n## template: jinja\nfqdn: 'x{{ v1.region }}'\n", "only if line 1"),
         ("## template: jinja\ntimezone: UTC\n", "must follow"),
         ("Content-Type: multipart/mixed; boundary=b\n\n--b--\n", "MIME-Version"),
+        ("instances: [{name: b}]\n", "looks like a manifest"),
         ("variant: fcos\nversion: 1.5.0\n", "Butane"),
         ("{\"ignition\": {\"version\": \"3.4\"}}", "`ignition.version`"),
         ("{\"ignition\": {},}", "not JSON"),

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::{runtime::Handle, task::block_in_place};
 
-use super::apply_body::body;
+use super::apply_body::{MAX_BUFFERED, body};
 use crate::{
     client::{Client, Connection},
     terminal::{self, print_line},
@@ -59,10 +59,19 @@ impl Apply {
         }
         let client = self.connection.open()?;
         let request = client.request(Method::POST, &["apply"]).query(&[("dry_run", self.dry_run)]);
-        let request =
-            request.header("content-type", "application/json").body(body(&manifest.batch)?);
+        let body = body(&manifest.batch)?;
+        let is_large = body.as_bytes().is_none_or(|bytes| bytes.len() > MAX_BUFFERED);
+        let request = request.header("content-type", "application/json").body(body);
         let report: Report = match client.json(request).await {
             Ok(report) => report,
+            // A server hangs up on a body that is over its limit, so its refusal may be lost.
+            Err(error) if is_large && !error.is::<FieldError>() => {
+                let size = ByteSize(MAX_BUFFERED);
+                return Err(error.context(format!(
+                    "these files make over {size} of JSON, the default of the server's \
+                     --max-apply-size; raise that, or apply them in parts"
+                )));
+            }
             Err(error) => return Err(explain_refusal(&client, &manifest, error).await),
         };
         let suffix = if self.dry_run { " (dry run)" } else { "" };

@@ -7,7 +7,7 @@ use hyper::body::{Bytes, Frame};
 use reqwest::Body;
 
 /// The default of `--max-apply-size`. A body that is whole can be sent again after a redirect.
-const MAX_BUFFERED: usize = 256 << 20;
+pub const MAX_BUFFERED: usize = 256 << 20;
 
 /// The batch as JSON. That repeats a userdata file for each instance that names it, and so may be
 /// far larger than the batch. Then it is written as it is sent, until the server has had enough.

@@ -144,6 +144,8 @@ fn missing_header(text: &str, first_line: &str) -> Option<&'static str> {
     } else if ["!#/", "!/", "# !/", "#/bin/", "#/usr/"].iter().any(|it| first_line.starts_with(it))
     {
         "the script will not run, since it does not start with `#!`"
+    } else if has_key("instances") {
+        "this looks like a manifest; as userdata, its instances are not applied"
     } else if has_key("variant") && has_key("version") {
         "this is a Butane config, and Ignition reads only the JSON that `butane` makes of it"
     } else if cloud_config::TELLING_KEYS.into_iter().any(has_key) {
