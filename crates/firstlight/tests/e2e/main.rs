@@ -21,6 +21,7 @@ mod tls;
 mod database;
 mod faults;
 mod import;
+mod later_release;
 mod libpq;
 mod replicas;
 mod topology;
