@@ -1,0 +1,95 @@
+//! One database, written and read by both programs.
+
+use firstlight_testkit::{Postgres, eventually};
+use serde_json::{Value, json};
+
+use crate::program::{Program, Server, losses, sqlite_in};
+
+/// Addresses in the manifest, of the instances `whole` and `rescued`.
+const WHOLE: &str = "127.0.1.1";
+const RESCUED: &str = "127.0.2.1";
+const STRANGER: &str = "127.0.9.9";
+
+/// Leaves records, a spent `once`, events and a stranger. Returns the path of a ticket.
+pub fn fill(program: &Program, server: &Server) -> String {
+    program.call(server, "apply -f export.yaml");
+    server.guest(WHOLE).get("/userdata").is(200);
+    assert!(server.guest(WHOLE).send("POST", "/phone-home", "").status < 300);
+    server.guest(STRANGER).get("/metadata").is(404);
+    eventually("the events", || {
+        server.admin().get("/admin/v1/events").text().contains(STRANGER).then_some(())
+    });
+    let ticket = program.call(server, "ticket whole");
+    ticket.trim()[ticket.find("/t/").unwrap()..].to_owned()
+}
+
+/// All that the admin API shows of what is stored.
+fn stored(server: &Server) -> Value {
+    let routes = ["export", "instances", "instances?tag=web", "profiles", "events", "unknown"];
+    let read = |route| server.admin().get(&format!("/admin/v1/{route}")).is(200).json();
+    routes.into_iter().map(|route| (route, read(route))).collect()
+}
+
+fn check_upgrade(database: &str) {
+    let released = Program::released();
+    let old = released.serve(database);
+    let ticket = fill(&released, &old);
+    let before = stored(&old);
+    assert_eq!(before["export"]["instances"].as_array().unwrap().len(), 4);
+    drop(old);
+
+    let new = Program::current().serve(database);
+    assert_eq!(losses("", &before, &stored(&new)), [""; 0]);
+    new.guest(WHOLE).get("/userdata").is(200).says("#cloud-config");
+    new.guest(STRANGER).get(&format!("{ticket}/userdata")).is(200).says("#cloud-config");
+    new.admin().send("DELETE", "/admin/v1/instances/whole", "").is(204);
+    new.guest(WHOLE).get("/userdata").is(404);
+}
+
+#[test]
+#[ignore = "scripts/compat runs it"]
+fn what_the_release_stored_in_sqlite_opens_whole() {
+    check_upgrade(&sqlite_in(tempfile::tempdir().unwrap().path()));
+}
+
+#[test]
+#[ignore = "scripts/compat runs it"]
+fn what_the_release_stored_in_postgresql_opens_whole() {
+    let postgres = Postgres::start();
+    check_upgrade(&postgres.url(&postgres.create_database()));
+}
+
+#[test]
+#[ignore = "scripts/compat runs it"]
+fn an_old_and_a_new_replica_serve_side_by_side() {
+    let postgres = Postgres::start();
+    let url = postgres.url(&postgres.create_database());
+    let programs = [Program::released(), Program::current()];
+    let servers = programs.each_ref().map(|program| program.serve(&url));
+    for [writing, reading] in [[0, 1], [1, 0]] {
+        let program = &programs[writing];
+        let [writer, reader] = [&servers[writing], &servers[reading]];
+        let ticket = fill(program, writer);
+        // Each admin read also brings its replica up to date.
+        reader.admin().get("/admin/v1/instances/whole").is(200);
+        reader.guest(STRANGER).get(&format!("{ticket}/userdata")).is(200).says("#cloud-config");
+
+        let profile = json!({"kernel": format!("https://mirror.example/{writing}")});
+        writer.admin().send("PUT", "/admin/v1/profiles/install", &profile).is(200);
+        let read = reader.admin().get("/admin/v1/profiles/install").is(200).json();
+        assert_eq!(read["kernel"], profile["kernel"]);
+
+        // The old owner is in the reader's cache, and must not be served once the move is acknowledged.
+        assert_eq!(reader.guest(RESCUED).get("/metadata").is(200).json(), json!({}));
+        let taker = json!({"addresses": [RESCUED], "metadata": {"by": writing}});
+        writer.admin().send("PUT", "/admin/v1/instances/taker", taker).is(201);
+        assert_eq!(reader.guest(RESCUED).get("/metadata").is(200).json()["by"], writing);
+        program.call(reader, "delete instance taker");
+        assert_eq!(writer.guest(RESCUED).get("/metadata").is(200).json(), json!({}));
+
+        // Events reach the table a moment after their requests.
+        eventually("both to show the same", || {
+            losses("", &stored(&servers[0]), &stored(&servers[1])).is_empty().then_some(())
+        });
+    }
+}
