@@ -35,7 +35,9 @@ fn a_replica_serves_on_beside_a_later_release() {
     assert_eq!(server.admin().get("/admin/v1/profiles/p").is(200).json(), json!({"name": "p"}));
     server.guest("127.0.1.1").get("/metadata").is(200);
     server.admin().get("/healthz/readiness").is(200);
-    assert!(run(&mut server.cli(&["explain", "a"])).contains("names no kernel"));
+    server.guest("127.0.1.1").get("/_/ipxe?arch=1&mac=52:54:00:00:00:01").is(403);
+    server.process.wait_for("names no kernel");
+    assert!(run(&mut server.cli(&["explain", "a"])).contains("known by 52:54:00:00:00:01"));
     for command in [&["get", "instances"][..], &["get", "profiles"], &["events", "a"], &["export"]]
     {
         run(&mut server.cli(command));

@@ -20,7 +20,8 @@ fn write(server: &Server, name: &str) -> firstlight_testkit::Reply {
 
 fn await_metadata(server: &Server, name: &str) {
     let guest = server.guest("127.0.1.1");
-    eventually(name, || (guest.get("/metadata").text() == json!(name).to_string()).then_some(()));
+    let document = json!(name).to_string();
+    eventually(name, || (guest.get("/metadata").text() == document).then_some(()));
 }
 
 fn set_read_only(postgres: &Postgres, state: &str) {
