@@ -91,7 +91,7 @@ impl System {
         let (parameters, documents) = match self {
             Self::CloudInit(_) => (
                 "network-config=disabled squashfs={{ image.squashfs_url }}
-      ds=nocloud-net;s={{ metadata_url }}/nocloud/",
+      ds=nocloud;s={{ metadata_url }}/nocloud/;dsmode=net",
                 "userdata: |
       #!/bin/sh
       echo 'lab: userdata: hello'
