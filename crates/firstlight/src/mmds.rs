@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use firstlight_mmds::{ApiSocket, Fault, Fleet, VmId, parse_json};
 use firstlight_model::ByteSize;
 use serde::de::DeserializeOwned;
@@ -59,12 +59,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     // First, so that a second process stops before it touches any interface.
     let socket = ApiSocket::bind(&args.api_sock)?;
     let fleet = Arc::new(Fleet::start(args.size_limit(), args.state_dir.as_deref()).await?);
-    let outcome = apply_files(&args, &fleet).await;
+    let mut outcome = apply_files(&args, &fleet).await;
     if outcome.is_ok() {
         tracing::info!(api_sock = %args.api_sock.display(), "ready");
         tokio::select! {
             never = socket.serve(fleet.clone(), args.payload_limit()) => match never {},
             () = signals.stop() => {}
+            () = fleet.failure() => outcome = Err(anyhow!("the task that follows taps has failed")),
         }
     }
     fleet.stop().await;

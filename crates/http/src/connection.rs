@@ -10,13 +10,19 @@ use std::{
 use bytes::{Buf, Bytes};
 use futures_util::{FutureExt, future::poll_fn};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
+    time::timeout,
+};
 use tokio_util::sync::CancellationToken;
 
 const READ_SIZE: usize = 512;
 /// The most that a client may send behind a request that waits.
 const MAX_READ_AHEAD: usize = 8 << 10;
-const LINGER_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a closing connection waits for more input, and how long it goes on reading in all.
+const LINGER_SILENCE: Duration = Duration::from_secs(2);
+const LINGER_TIMEOUT: Duration = Duration::from_secs(30);
+const LINGER_READ_SIZE: usize = 64 << 10;
 
 /// What HTTP can be spoken over.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -89,16 +95,16 @@ impl<S: Stream> Connection<S> {
     /// Discards what the client still sends. Closing on unread data would reset the connection,
     /// and take the last reply along: <https://www.rfc-editor.org/rfc/rfc9112#section-9.6>.
     pub(crate) async fn linger(&self) {
-        let discard = poll_fn(|context| {
+        let discard = async {
             loop {
                 self.unread().clear();
-                self.unread().reserve(MAX_READ_AHEAD);
-                if !matches!(ready!(self.poll_fill(context)), Ok(1..)) {
-                    return Poll::Ready(());
-                }
+                let read = timeout(LINGER_SILENCE, poll_fn(|context| self.poll_fill(context)));
+                let Ok(Ok(count @ 1..)) = read.await else { return };
+                // The buffer grows only for a client that is in the middle of a large upload.
+                self.unread().reserve(count.min(LINGER_READ_SIZE.saturating_sub(count)));
             }
-        });
-        self.stopping.run_until_cancelled(tokio::time::timeout(LINGER_TIMEOUT, discard)).await;
+        };
+        self.stopping.run_until_cancelled(timeout(LINGER_TIMEOUT, discard)).await;
     }
 }
 

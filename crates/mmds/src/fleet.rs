@@ -54,6 +54,11 @@ impl Fleet {
         Ok(fleet)
     }
 
+    /// See [`Taps::failure`].
+    pub async fn failure(&self) {
+        self.taps.failure().await;
+    }
+
     /// Resets the guests' connections. Their filters stay.
     pub async fn stop(&self) {
         let _changing = self.changing.lock().await;

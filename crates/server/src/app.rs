@@ -8,7 +8,6 @@ use firstlight_dialects::{
 };
 use firstlight_store::Store;
 use tokio::sync::Semaphore;
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     Config,
@@ -19,6 +18,7 @@ use crate::{
     metrics::Metrics,
     netboot::Boots,
     records::Records,
+    tasks::Tasks,
 };
 
 pub struct App {
@@ -33,9 +33,8 @@ pub struct App {
     pub(crate) images: Images,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) watchers: Semaphore,
-    pub(crate) stopping: CancellationToken,
     pub(crate) phone_homes: PhoneHomes,
-    pub(crate) connections: TaskTracker,
+    pub(crate) tasks: Tasks,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -72,9 +71,8 @@ impl App {
             images: Images::new(config.catalog.clone()),
             metrics,
             watchers: Semaphore::new(config.http.watchers.min(Semaphore::MAX_PERMITS)),
-            stopping: CancellationToken::new(),
             phone_homes: PhoneHomes::default(),
-            connections: TaskTracker::new(),
+            tasks: Tasks::default(),
             config,
         }))
     }
@@ -98,11 +96,19 @@ impl App {
         self.auth.set_admin_token(token);
     }
 
+    /// Waits until a listener or a thread of the store has failed, and names it. Nothing starts it
+    /// again, so the process should exit, and be restarted.
+    pub async fn failure(&self) -> &'static str {
+        let Some(store) = self.store() else { return self.tasks.failure().await };
+        tokio::select! {
+            name = self.tasks.failure() => name,
+            name = store.failure() => name,
+        }
+    }
+
     /// Stops accepting, releases watchers, and waits for the requests in progress.
     pub async fn stop(&self) {
-        self.stopping.cancel();
-        self.connections.close();
-        self.connections.wait().await;
+        self.tasks.stop().await;
         self.events.flush().await;
     }
 }

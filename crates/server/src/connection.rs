@@ -84,7 +84,7 @@ impl Handler for Visit<'_> {
 }
 
 pub(crate) async fn serve(site: &Site, stream: impl Stream, peer: &Peer) {
-    let connection = Connection::until(stream, &site.app.stopping);
+    let connection = Connection::until(stream, &site.app.tasks.stopping);
     let mut options = Options::default();
     options.head_timeout = Some(site.app.config.http.header_timeout);
     if let Err(cause) = firstlight_http::serve(&connection, options, &Visit { site, peer }).await {

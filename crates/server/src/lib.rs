@@ -25,6 +25,7 @@ mod reply;
 mod site;
 mod taps;
 mod taps_metrics;
+mod tasks;
 mod tls;
 mod upstream;
 

@@ -70,20 +70,17 @@ impl Listener {
     pub fn serve(self, app: &Arc<App>, exposure: Exposure) {
         let gate =
             Arc::new(Gate { site: Site::new(app.clone(), exposure), permits: Arc::default() });
-        app.connections
-            .spawn(app.stopping.child_token().run_until_cancelled_owned(self.accept(gate)));
+        app.tasks.spawn_listener("HTTP", self.accept(gate));
     }
 
     async fn accept(self, gate: Arc<Gate>) {
         loop {
             match self.socket.accept().await {
                 Ok((stream, address)) => match gate.admit(Peer::new(address.ip())) {
-                    Ok(admitted) => drop(match self.tls.clone() {
-                        None => gate.site.app.connections.spawn(admitted.serve(stream)),
-                        Some(tls) => {
-                            gate.site.app.connections.spawn(admitted.serve_tls(stream, tls))
-                        }
-                    }),
+                    Ok(admitted) => match self.tls.clone() {
+                        None => gate.site.app.tasks.spawn(admitted.serve(stream)),
+                        Some(tls) => gate.site.app.tasks.spawn(admitted.serve_tls(stream, tls)),
+                    },
                     Err(refusal) => {
                         gate.site.app.metrics.refused_connections.inc();
                         // Saying why in TLS would take the handshake that there is no room for.
@@ -160,7 +157,7 @@ impl Admitted {
         let app = &self.gate.site.app;
         let handshake = acceptor.accept(Link { stream, peer: &self.peer });
         let handshake = tokio::time::timeout(app.config.http.header_timeout, handshake);
-        match app.stopping.child_token().run_until_cancelled(handshake).await {
+        match app.tasks.stopping.child_token().run_until_cancelled(handshake).await {
             Some(Ok(Ok(link))) => connection::serve(&self.gate.site, link, &self.peer).await,
             Some(Ok(Err(cause))) => {
                 tracing::debug!(peer = %self.peer.address, %cause, "a TLS handshake failed")

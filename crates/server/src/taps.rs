@@ -59,11 +59,12 @@ impl App {
             connections: TaskTracker::new(),
         };
         let mut is_settled = node.settle().await;
-        let stopping = self.stopping.clone();
-        self.connections.spawn(async move {
+        let stopping = self.tasks.stopping.clone();
+        self.tasks.spawn_vital("taps", async move {
             loop {
                 tokio::select! {
                     () = stopping.cancelled() => return node.stop().await,
+                    () = node.failure() => return,
                     Ok(()) = changes.changed() => {}
                     () = tokio::time::sleep(RETRY_DELAY), if !is_settled => {}
                 }
@@ -96,6 +97,13 @@ enum Unsettled {
 }
 
 impl Node {
+    async fn failure(&self) {
+        match &self.taps {
+            Some(taps) => taps.failure().await,
+            None => std::future::pending().await,
+        }
+    }
+
     /// False if it has to be tried again.
     async fn settle(&mut self) -> bool {
         let outcome = self.follow_records().await;

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tokio::{task::JoinHandle, time::Instant};
+use tokio::{sync::watch, task::JoinHandle, time::Instant};
 
 use crate::{
     Attachment, Error, Status,
@@ -18,6 +18,8 @@ const REPAIR_DELAY: Duration = Duration::from_millis(250);
 pub struct Taps {
     table: Arc<Mutex<Table>>,
     follower: JoinHandle<()>,
+    /// The follower holds the receiver, for as long as it runs.
+    is_following: watch::Sender<()>,
 }
 
 impl Taps {
@@ -25,7 +27,19 @@ impl Taps {
     pub fn start() -> Result<Self, Error> {
         let events = Events::open().map_err(Error::Netlink)?;
         let table = Arc::new(Mutex::new(Table::new(Route::open().map_err(Error::Netlink)?)));
-        Ok(Self { follower: tokio::spawn(follow(events, table.clone())), table })
+        let (is_following, held) = watch::channel(());
+        let following = follow(events, table.clone());
+        let follower = tokio::spawn(async move {
+            let _held = held;
+            following.await;
+        });
+        Ok(Self { table, follower, is_following })
+    }
+
+    /// Waits until the task that follows interfaces has panicked. No tap that appears after that
+    /// is served or filtered, so the process should exit.
+    pub async fn failure(&self) {
+        self.is_following.closed().await;
     }
 
     /// Sets what is wanted on the interface of this name, now or whenever one appears. If that

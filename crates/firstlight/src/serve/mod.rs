@@ -11,7 +11,7 @@ mod tls;
 
 use std::{io::ErrorKind, net::SocketAddr};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use firstlight_manifest::Manifest;
 use firstlight_server::{App, Config, Exposure, Listener};
 use firstlight_store::{Location, Lock, Options, Store};
@@ -66,7 +66,6 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     let app = App::new(config, store).await?;
     app.set_ec2_2009(flags.guests.ec2_2009());
     app.start_netboot(netboot).await?;
-    tokio::spawn(netboot::exit_if_listeners_fail(app.clone()));
 
     let mut signals = hangups.and_stop_signals()?;
     let (listen, admin_listen) =
@@ -82,8 +81,18 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     tracing::info!(%listen, admin_listen, tls_listen, node, instances, data_dir = %flags.storage.directory().display(), "ready");
 
     let reload = Reloader::start(app.clone(), &flags);
-    while signals.next().await == Request::Reload {
-        reload.notify_one();
+    loop {
+        tokio::select! {
+            request = signals.next() => match request {
+                Request::Reload => reload.notify_one(),
+                Request::Stop => break,
+            },
+            // A process that stayed up without this part would never be restarted.
+            part = app.failure() => {
+                tracing::error!(part, "a part of the server has failed; exiting");
+                bail!("{part} has failed");
+            }
+        }
     }
     tracing::info!("stopping");
     tokio::select! {

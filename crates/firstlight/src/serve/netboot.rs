@@ -4,7 +4,6 @@ use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     str::FromStr,
-    sync::Arc,
     time::Duration,
 };
 
@@ -12,7 +11,7 @@ use anyhow::{Context, bail, ensure};
 use clap::{Args, ValueEnum};
 use firstlight_model::Address;
 use firstlight_netboot::{DhcpMode, ListenOptions, Listeners, LocalFiles, Scope};
-use firstlight_server::{App, NetbootConfig, Policy, Reservations, Subnet};
+use firstlight_server::{NetbootConfig, Policy, Reservations, Subnet};
 use ipnet::Ipv4Net;
 
 use super::flags::Network;
@@ -98,13 +97,6 @@ fn subnets(parts: &[SubnetPart]) -> anyhow::Result<Vec<Subnet>> {
         }
     }
     Ok(subnets)
-}
-
-/// A process that stayed up without its listeners would never be restarted.
-pub async fn exit_if_listeners_fail(app: Arc<App>) {
-    app.netboot_failed().await;
-    tracing::error!("the DHCP and TFTP servers failed; exiting");
-    std::process::exit(1);
 }
 
 impl NetbootFlags {

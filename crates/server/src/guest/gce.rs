@@ -84,7 +84,7 @@ impl Call<'_> {
                 () = tokio::time::sleep(UPSTREAM_POLL), if app.records.upstream.is_some() => {}
                 () = &mut timeout => is_over = true,
                 () = self.hangup.wait() => is_over = true,
-                () = app.stopping.cancelled() => return Err(Refusal::busy("the server is stopping")),
+                () = app.tasks.stopping.cancelled() => return Err(Refusal::busy("the server is stopping")),
             }
         }
     }

@@ -19,7 +19,6 @@ use firstlight_netboot::{Cache, ListenerHealth, Listeners, Loaders, LocalFiles, 
 use http::{HeaderMap, header, request::Parts, uri::Authority};
 pub use lease::{Reservations, Subnet};
 pub(crate) use pixiecore::routes;
-use tokio_util::sync::CancellationToken;
 
 use self::{inventory::Inventory, timeline::Timeline};
 use crate::{App, Guests, StartError, connection::Peer, guest::RELAY_HEADERS, reply::Refusal};
@@ -47,7 +46,6 @@ pub(crate) struct Boots {
     netboot: Arc<Netboot>,
     /// One for each interface.
     listeners: Vec<ListenerHealth>,
-    has_failed: CancellationToken,
 }
 
 impl App {
@@ -67,30 +65,17 @@ impl App {
             cache: Cache::open(&config.cache_directory, config.cache_size)?,
         });
         let health = config.listeners.iter().map(Listeners::health).collect();
-        let has_failed = CancellationToken::new();
         for listeners in config.listeners {
             let serving = listeners.run(netboot.clone());
-            self.connections.spawn(supervise(serving, self.stopping.clone(), has_failed.clone()));
+            self.tasks.spawn_listener("DHCP and TFTP", serving);
         }
-        self.boots.get_or_init(|| Boots { inventory, netboot, listeners: health, has_failed });
+        self.boots.get_or_init(|| Boots { inventory, netboot, listeners: health });
         Ok(())
-    }
-
-    /// Returns if a DHCP, PXE or TFTP listener ends or panics before [`App::stop`]. Nothing starts
-    /// it again, so the process should exit.
-    pub async fn netboot_failed(&self) {
-        match self.boots.get() {
-            Some(boots) => boots.has_failed.cancelled().await,
-            None => std::future::pending().await,
-        }
     }
 
     /// Why machines on some `--netboot` interface get no answer.
     pub(crate) fn netboot_fault(&self) -> Option<String> {
         let boots = self.boots.get()?;
-        if boots.has_failed.is_cancelled() {
-            return Some("a DHCP or TFTP listener has ended".to_owned());
-        }
         boots.listeners.iter().find_map(ListenerHealth::fault)
     }
 
@@ -111,18 +96,6 @@ impl App {
             }
             None => Refusal::not_found().into_response(),
         }
-    }
-}
-
-/// Runs `listeners` until `stopping`. Any other end, a panic included, cancels `has_failed`.
-async fn supervise(
-    listeners: impl Future<Output = ()>,
-    stopping: CancellationToken,
-    has_failed: CancellationToken,
-) {
-    let fail_on_drop = has_failed.drop_guard();
-    if stopping.run_until_cancelled(listeners).await.is_none() {
-        fail_on_drop.disarm();
     }
 }
 
@@ -148,28 +121,4 @@ impl Guests {
 
 fn host(headers: &HeaderMap) -> Option<Authority> {
     headers.get(header::HOST)?.as_bytes().try_into().ok()
-}
-
-#[cfg(test)]
-mod tests {
-    use futures_util::FutureExt;
-
-    use super::*;
-
-    #[tokio::test]
-    async fn listeners_have_failed_if_they_end_or_panic_but_not_if_they_are_stopped() {
-        for (listeners, is_stopped) in [
-            (async {}.boxed(), false),
-            (async { panic!("a bug") }.boxed(), false),
-            (std::future::pending().boxed(), true),
-        ] {
-            let (stopping, has_failed) = (CancellationToken::new(), CancellationToken::new());
-            let task = tokio::spawn(supervise(listeners, stopping.clone(), has_failed.clone()));
-            if is_stopped {
-                stopping.cancel();
-            }
-            _ = task.await;
-            assert_eq!(has_failed.is_cancelled(), !is_stopped);
-        }
-    }
 }

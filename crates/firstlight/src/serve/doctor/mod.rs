@@ -15,6 +15,9 @@ use crate::config::Leftovers;
 pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     let mut report = Report::default();
     let manifest = report.check("settings", settings(&flags, &leftovers), |_| "are valid".into());
+    for warning in manifest.iter().flat_map(|manifest| &manifest.warnings) {
+        report.warn("manifest", warning);
+    }
     let is_running = storage::check_directory(&mut report, &flags);
     check_ports(&mut report, &flags, is_running);
     // A running server has already taken its --metadata-source in.
