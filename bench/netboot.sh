@@ -22,7 +22,7 @@ ip -n machine route add default dev eth0
 on_machine() { ip netns exec machine taskset -c $LOAD_CORE "$@"; }
 
 # sendfile speeds nginx up on an image, and slows it down on a script.
-start_nginx 127.0.0.1:8080 "location = / { return 204; } location = /image { sendfile on; }
+start_nginx 127.0.0.1:8080 "location = / { return 204; } location /image { sendfile on; }
   location /mirror/ { sendfile on; alias $WORK/www/; access_log $WORK/mirror.log; }"
 head -c ${IMAGE_MB}M /dev/urandom >"$WORK/www/image"
 head -c ${LOADER_MB}M /dev/urandom >"$WORK/www/loader"
@@ -78,8 +78,11 @@ done >"$WORK/memory"
 echo "200 machines at once: $(grep -cx $((IMAGE_MB << 20)) "$WORK/sizes") whole images," \
   "$(grep -c '" 200 ' "$WORK/mirror.log") upstream download," \
   "at most $(sort -n "$WORK/memory" | tail -1) MB of anonymous memory"
+# nginx gets the very same file, since how a file was written changes how fast it is sent.
+ln "$(find "$WORK/cache" -type f -size ${IMAGE_MB}M)" "$WORK/www/image-cached"
+chmod a+r "$WORK/www/image-cached"
 compare rate "$IMAGE_MB MB cached image, MB/s against nginx" \
-  "download_speed '$KERNEL_URL'" "download_speed http://127.0.0.1:8080/image"
+  "download_speed '$KERNEL_URL'" "download_speed http://127.0.0.1:8080/image-cached"
 stop_firstlight
 
 jq -n --arg mac $MAC --arg www "$WORK/www" '{
