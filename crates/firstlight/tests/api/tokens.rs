@@ -111,8 +111,13 @@ fn an_expired_altered_or_foreign_ticket_gets_no_data() {
         |server: &Server, ticket: &str| Client::new(&format!("{}/t/{ticket}", server.url), None);
     every_route_answers(&holder(&server, &ours), 200);
     holder(&server, &ours).get("/admin/v1/instances").is(404);
-    for bad in [&theirs, &ours.to_lowercase(), &ours[4..], ""] {
+    for bad in [&theirs, &ours.to_lowercase(), &ours[4..]] {
         every_route_answers(&holder(&server, bad), 401);
+    }
+    // Doubled slashes are merged, so the route's first segment is taken for the ticket.
+    for (method, path) in GUEST_ROUTES {
+        let status = holder(&server, "").send(method, path, "").status;
+        assert!(matches!(status, 401 | 404), "{path}: {status}");
     }
     every_route_answers(&holder(&brief, &theirs), 401);
 
