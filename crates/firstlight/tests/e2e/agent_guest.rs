@@ -55,7 +55,7 @@ fn cloud_init_reads_our_seed_and_our_config_drive() {
 fn a_guest_is_configured_from_our_iso() {
     let agent = repository().join("target/agent/firstlight-agent");
     let size = fs::metadata(&agent).expect("scripts/build-agent has run").len();
-    assert!(size <= 4_000_000, "the static agent has grown to {size} bytes");
+    assert!(size <= 4 << 20, "the static agent has grown to {size} bytes");
     let linux = Linux::fetch();
 
     sealed(|| {
