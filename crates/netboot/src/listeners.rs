@@ -5,12 +5,11 @@ use std::{
     fmt,
     io::{self, ErrorKind},
     net::{Ipv4Addr, SocketAddrV4},
-    sync::Arc,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
 use ipnet::Ipv4Net;
-use parking_lot::Mutex;
 use tokio::{
     net::{TcpListener, TcpSocket},
     sync::watch,
@@ -107,24 +106,29 @@ pub struct Listeners {
 }
 
 /// Whether running [`Listeners`] can hear machines.
+// With parking_lot's lock, `Listeners` would not be `UnwindSafe`, as the release promised.
 #[derive(Clone, Default)]
 pub struct ListenerHealth(Arc<Mutex<Option<String>>>);
 
 impl ListenerHealth {
     /// Why they cannot, such as that their interface is gone.
     pub fn fault(&self) -> Option<String> {
-        self.0.lock().clone()
+        self.lock().clone()
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Option<String>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn set_fault(&self, fault: impl fmt::Display) {
         let fault = fault.to_string();
-        if self.0.lock().replace(fault.clone()).as_ref() != Some(&fault) {
+        if self.lock().replace(fault.clone()).as_ref() != Some(&fault) {
             tracing::warn!("machines cannot netboot: {fault}");
         }
     }
 
     fn clear_fault(&self, interface: &str) {
-        if self.0.lock().take().is_some() {
+        if self.lock().take().is_some() {
             tracing::info!("answering machines on {interface} again");
         }
     }
