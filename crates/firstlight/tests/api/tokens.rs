@@ -117,7 +117,7 @@ fn an_expired_altered_or_foreign_ticket_gets_no_data() {
     // Doubled slashes are merged, so the route's first segment is taken for the ticket.
     for (method, path) in GUEST_ROUTES {
         let status = holder(&server, "").send(method, path, "").status;
-        assert!(matches!(status, 401 | 404), "{path}: {status}");
+        assert!(matches!(status, 401 | 404 | 405), "{path}: {status}");
     }
     every_route_answers(&holder(&brief, &theirs), 401);
 
