@@ -1,4 +1,5 @@
-//! No template, and no value in a record, makes a command line that iPXE would act on.
+//! No template, and no value in a record, makes a command line that iPXE would act on. No value
+//! changes the structure of a document.
 
 #![no_main]
 
@@ -6,7 +7,7 @@ use std::collections::BTreeMap;
 
 use firstlight_dialects::{Template, Templates};
 use firstlight_model::{
-    Instance, JsonText, Mac,
+    DocumentTemplate, Instance, JsonText, Limits, Mac, Variables,
     cmdline::{CmdlineTemplate, check_characters, check_words},
 };
 use firstlight_netboot::{Booter, Linux, Plan, Query, Stage, StaticBooter};
@@ -33,6 +34,26 @@ libfuzzer_sys::fuzz_target!(|input: (&str, &str)| {
     }
     if let Some(line) = render("a={{ metadata.a }} last", &instance) {
         assert_eq!(line.split_whitespace().count(), 2, "{line}");
+    }
+
+    // A document.
+    let mut variables = Variables::default();
+    variables.instance = Some(&instance);
+    let document = |text: &str| DocumentTemplate::new(text).render(&variables, &Limits::default());
+    _ = DocumentTemplate::new(source).check("", &Limits::default());
+    _ = document(source);
+    for tag in
+        ["{{ metadata.a | tojson }}", "{{ metadata.a }}", "echo {{ metadata.a | shell_quote }}"]
+    {
+        if let Ok(text) = document(&format!("#cloud-config\na: {tag}\nb: 1\n"))
+            && let Ok(parsed) = firstlight_manifest::parse_yaml(&text)
+        {
+            assert!(
+                parsed["b"] == 1 && !parsed["a"].is_object() && !parsed["a"].is_array(),
+                "{text}"
+            );
+            assert_eq!(parsed.as_object().unwrap().len(), 2, "{text}");
+        }
     }
 
     // Pixiecore's.

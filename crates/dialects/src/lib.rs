@@ -3,6 +3,7 @@
 //! [`Route`] says what a request asks for. Most dialects render a whole [`Tree`], so a listing and
 //! its leaves cannot disagree. GCE's replies depend on the query, so it has a [`gce::View`].
 
+pub mod cloud_config;
 mod ec2;
 mod ec2_2009;
 mod facts;

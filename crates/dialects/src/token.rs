@@ -18,7 +18,35 @@ pub const MAX_TTL_SECONDS: u32 = 21_600;
 /// Room for the longest text that is worth decoding.
 const MAX_SEALED_SIZE: usize = 96;
 const EXPIRY_SIZE: usize = size_of::<i64>();
-const TICKET_BINDING: &[u8] = b"ticket";
+
+/// The size of what [`Sealer::labelled_ticket`] shows openly, and protects from change.
+pub const LABEL_SIZE: usize = NONCE_LEN;
+
+/// What a ticket is good for. One that is sealed for one use does not open for another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TicketUse {
+    Everything,
+    PhoneHome,
+}
+
+impl TicketUse {
+    fn binding(self) -> &'static [u8] {
+        match self {
+            Self::Everything => b"ticket",
+            Self::PhoneHome => b"phone-home",
+        }
+    }
+}
+
+/// What a genuine ticket holds. It may have expired.
+#[non_exhaustive]
+pub struct OpenTicket<const N: usize> {
+    pub subject: [u8; N],
+    /// Random, unless the ticket was given one.
+    pub label: [u8; LABEL_SIZE],
+    pub expires: Timestamp,
+}
 
 #[derive(Debug, thiserror::Error)]
 #[error("the system's cryptography failed")]
@@ -40,29 +68,50 @@ impl Sealer {
 
     /// A token of 48 characters, good only with the same `binding`.
     pub fn token(&self, binding: &[u8], expires: Timestamp) -> Result<String, CryptoError> {
-        self.seal(binding, expires, &[]).map(|sealed| BASE64_STANDARD.encode(sealed))
+        self.seal(binding, random()?, expires, &[]).map(|sealed| BASE64_STANDARD.encode(sealed))
     }
 
     pub fn accepts(&self, token: &[u8], binding: &[u8], now: Timestamp) -> bool {
-        self.open::<0>(&BASE64_STANDARD, token, binding, now).is_some()
+        self.open::<0>(&BASE64_STANDARD, token, binding).is_some_and(|opened| now < opened.expires)
     }
 
     /// A path segment that stands for `subject` until it expires.
     pub fn ticket(&self, subject: &[u8], expires: Timestamp) -> Result<String, CryptoError> {
-        Ok(BASE64_URL_SAFE_NO_PAD.encode(self.seal(TICKET_BINDING, expires, subject)?))
+        self.labelled_ticket(TicketUse::Everything, subject, random()?, expires)
+    }
+
+    /// The label is the nonce. GCM-SIV survives a repeated one (RFC 8452), so equal arguments give
+    /// equal tickets, and nothing else is lost.
+    pub fn labelled_ticket(
+        &self,
+        purpose: TicketUse,
+        subject: &[u8],
+        label: [u8; LABEL_SIZE],
+        expires: Timestamp,
+    ) -> Result<String, CryptoError> {
+        Ok(BASE64_URL_SAFE_NO_PAD.encode(self.seal(purpose.binding(), label, expires, subject)?))
     }
 
     pub fn ticket_subject<const N: usize>(&self, ticket: &str, now: Timestamp) -> Option<[u8; N]> {
-        self.open(&BASE64_URL_SAFE_NO_PAD, ticket.as_bytes(), TICKET_BINDING, now)
+        let opened = self.open_ticket(TicketUse::Everything, ticket)?;
+        (now < opened.expires).then_some(opened.subject)
+    }
+
+    pub fn open_ticket<const N: usize>(
+        &self,
+        purpose: TicketUse,
+        ticket: &str,
+    ) -> Option<OpenTicket<N>> {
+        self.open(&BASE64_URL_SAFE_NO_PAD, ticket.as_bytes(), purpose.binding())
     }
 
     fn seal(
         &self,
         binding: &[u8],
+        nonce: [u8; NONCE_LEN],
         expires: Timestamp,
         content: &[u8],
     ) -> Result<Vec<u8>, CryptoError> {
-        let nonce: [u8; NONCE_LEN] = random()?;
         let mut text = [&expires.as_millisecond().to_le_bytes(), content].concat();
         let unique = Nonce::assume_unique_for_key(nonce);
         let sealed = self.0.seal_in_place_append_tag(unique, Aad::from(binding), &mut text);
@@ -74,15 +123,17 @@ impl Sealer {
         alphabet: &impl Engine,
         text: &[u8],
         binding: &[u8],
-        now: Timestamp,
-    ) -> Option<[u8; N]> {
+    ) -> Option<OpenTicket<N>> {
         let mut buffer = [0; MAX_SEALED_SIZE];
         let size = alphabet.decode_slice(text, &mut buffer).ok()?;
-        let (nonce, sealed) = buffer[..size].split_first_chunk_mut()?;
-        let nonce = Nonce::assume_unique_for_key(*nonce);
+        let (&mut label, sealed) = buffer[..size].split_first_chunk_mut()?;
+        let nonce = Nonce::assume_unique_for_key(label);
         let plain = self.0.open_in_place(nonce, Aad::from(binding), sealed).ok()?;
         let (expires, content) = plain.split_first_chunk::<EXPIRY_SIZE>()?;
-        content.try_into().ok().filter(|_| now.as_millisecond() < i64::from_le_bytes(*expires))
+        // The last second that jiff has does not read back from milliseconds.
+        let expires = Timestamp::from_millisecond(i64::from_le_bytes(*expires));
+        let expires = expires.unwrap_or(Timestamp::MAX);
+        Some(OpenTicket { subject: content.try_into().ok()?, label, expires })
     }
 }
 

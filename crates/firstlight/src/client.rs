@@ -2,10 +2,10 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow};
 use firstlight_model::FieldError;
 use firstlight_server::outbound;
-use reqwest::{Method, RequestBuilder, Response, StatusCode};
+use reqwest::{Method, RequestBuilder, Response, StatusCode, header};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use url::Url;
@@ -13,6 +13,7 @@ use url::Url;
 use crate::{
     config::values::HttpUrl,
     data_dir::{self, SYSTEM_DIRECTORY, TOKEN_VARIABLE},
+    terminal,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -41,6 +42,18 @@ pub struct Client {
     http: reqwest::Client,
     server: Url,
     token: String,
+}
+
+/// The server's refusal.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct ApiError {
+    pub status: StatusCode,
+    /// Empty from a server of the release before codes.
+    pub code: String,
+    message: String,
+    /// Set if it is about one field of what was sent.
+    pub field: Option<FieldError>,
 }
 
 impl Connection {
@@ -89,7 +102,7 @@ impl Client {
         self.http.request(method, url).bearer_auth(&self.token)
     }
 
-    /// A refusal that names a field is a [`FieldError`].
+    /// Prints the server's warnings. Its refusal is an [`ApiError`].
     pub async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
         let server = self.server.origin().ascii_serialization();
         let response = request.send().await.map_err(|error| {
@@ -100,28 +113,31 @@ impl Client {
         })?;
         let status = response.status();
         if status.is_success() {
+            for line in response.headers().get_all(header::WARNING) {
+                let text = line.as_bytes().strip_prefix(b"299 - ").unwrap_or_default();
+                if let Ok(text) = serde_json::from_slice::<String>(text) {
+                    terminal::warn(text);
+                }
+            }
             return Ok(response);
         }
         let body: Value = response.json().await.unwrap_or_default();
-        match (
-            status,
-            body["message"].as_str(),
-            body["field"].as_str().zip(body["problem"].as_str()),
-        ) {
-            (_, _, Some((field, problem))) => Err(FieldError::new(field, problem).into()),
-            (StatusCode::UNAUTHORIZED, ..) => {
-                bail!(
-                    "{server} refuses the admin token; name its --data-dir, or set {TOKEN_VARIABLE}"
-                )
+        let code = body["code"].as_str().unwrap_or_default().to_owned();
+        let message = match (status, code.as_str(), body["message"].as_str()) {
+            (StatusCode::UNAUTHORIZED, ..) => format!(
+                "{server} refuses the admin token; name its --data-dir, or set {TOKEN_VARIABLE}"
+            ),
+            (_, "no_route", _) => format!(
+                "{server} has no admin API; if the server has --admin-listen, name that with --server"
+            ),
+            (_, "internal", _) | (_, _, None) => {
+                format!("{server} answered {status}; its log says why")
             }
-            (_, Some(message), _) if message.ends_with("route not found") => {
-                bail!(
-                    "{server} has no admin API; if the server has --admin-listen, name that with --server"
-                )
-            }
-            (_, Some(message), _) => bail!("{message}"),
-            _ => bail!("{server} answered {status}; its log says why"),
-        }
+            (_, _, Some(message)) => message.to_owned(),
+        };
+        let field = body["field"].as_str().zip(body["problem"].as_str());
+        let field = field.map(|(field, problem)| FieldError::new(field, problem));
+        Err(ApiError { status, code, message, field }.into())
     }
 
     pub async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<T> {

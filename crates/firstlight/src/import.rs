@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::{sync::mpsc, task::spawn_blocking};
 
 use crate::{
-    client::{Client, Connection},
+    client::{ApiError, Client, Connection},
     terminal::{self, print_line},
 };
 
@@ -90,7 +90,8 @@ impl Import {
         let report: anyhow::Result<Instances<Written>> =
             client.json(request.json(&Instances { instances })).await;
         report.map(|report| report.instances).map_err(|error| {
-            error.downcast_ref().and_then(|refusal| with_id(refusal, batch)).unwrap_or(error)
+            let field = error.downcast_ref().and_then(|refusal: &ApiError| refusal.field.as_ref());
+            field.and_then(|field| with_id(field, batch)).unwrap_or(error)
         })
     }
 }

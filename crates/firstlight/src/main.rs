@@ -59,13 +59,16 @@ enum Command {
     Doctor(Box<serve::Flags>),
     /// Write all of a manifest to the server, or none of it
     Apply(inventory::Apply),
+    /// Show what `apply` would change, field by field. Exits 0 if nothing, 1 if something, and 2 on
+    /// an error
+    Diff(inventory::Diff),
     /// Show records
     Get(inventory::Get),
     /// Delete records
     Delete(inventory::Delete),
     /// Print every record, as a manifest that `apply` reads
     Export(inventory::Export),
-    /// Set an instance to boot a profile from the network
+    /// Set an instance to boot a profile from the network, or leave it to its disk
     Boot(inventory::Boot),
     /// Print the steps of machines' boots
     Events(inventory::Events),
@@ -112,9 +115,16 @@ fn main() -> ! {
         Ok(()) => exit(libc::EXIT_SUCCESS),
         Err(error) => {
             terminal::note(format!("firstlight: {error:#}"));
-            exit(libc::EXIT_FAILURE)
+            exit(failure_status())
         }
     }
+}
+
+/// As with diff(1), a status of 1 from `diff` means only that something differs.
+fn failure_status() -> i32 {
+    let arguments = Cli::command().ignore_errors(true).try_get_matches();
+    let is_diff = arguments.is_ok_and(|arguments| arguments.subcommand_name() == Some("diff"));
+    if is_diff { 2 } else { libc::EXIT_FAILURE }
 }
 
 fn run_to_its_end() -> anyhow::Result<()> {
@@ -148,6 +158,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Serve(flags) => serve::run(*flags, leftovers).await,
         Command::Doctor(flags) => serve::doctor::run(*flags, leftovers).await,
         Command::Apply(command) => command.run().await,
+        Command::Diff(command) => exit(command.run().await?),
         Command::Get(command) => command.run().await,
         Command::Delete(command) => command.run().await,
         Command::Export(command) => command.run().await,

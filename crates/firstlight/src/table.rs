@@ -11,20 +11,32 @@ pub fn print<const N: usize>(
     heads: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> anyhow::Result<()> {
-    let shown = |cell: String| {
-        if cell.is_empty() { "-".into() } else { escape_all(&cell).into_owned() }
-    };
-    let rows: Vec<_> =
-        [heads.map(String::from)].into_iter().chain(rows).map(|row| row.map(shown)).collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
-    });
+    print_rows(&heads, rows.into_iter().map(Vec::from))
+}
+
+/// Like [`print`], for columns that are not known until it runs.
+pub fn print_rows(
+    heads: &[&str],
+    rows: impl IntoIterator<Item = Vec<String>>,
+) -> anyhow::Result<()> {
+    let shown =
+        |cell: &str| if cell.is_empty() { "-".into() } else { escape_all(cell).into_owned() };
+    let mut table: Vec<Vec<String>> = vec![heads.iter().map(|head| shown(head)).collect()];
+    table.extend(rows.into_iter().map(|row| row.iter().map(|cell| shown(cell)).collect()));
+    let mut widths = vec![0; heads.len()];
+    for row in &table {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
     let mut out = io::BufWriter::new(Stdout);
-    for row in rows {
+    for row in table {
         // One long cell must not push every other row off the screen.
         const WIDEST: usize = 48;
-        let cells =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:0$}  ", width.min(WIDEST)));
+        let cells = row
+            .iter()
+            .zip(widths.iter().copied())
+            .map(|(cell, width)| format!("{cell:0$}  ", width.min(WIDEST)));
         writeln!(out, "{}", cells.collect::<String>().trim_end())?;
     }
     Ok(out.flush()?)

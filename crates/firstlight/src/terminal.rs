@@ -10,7 +10,7 @@ use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use clap::error::ContextValue;
 use firstlight_model::controls::{escape, is_control};
 
@@ -39,6 +39,24 @@ pub fn print_line(line: impl Display) -> anyhow::Result<()> {
 /// A line for a person, on standard error.
 pub fn note(line: impl Display) {
     _ = Stderr.write_all(format!("{line}\n").as_bytes());
+}
+
+pub fn warn(message: impl Display) {
+    note(format!("warning: {message}"));
+}
+
+/// Asks on standard error, and fails unless the next line of standard input says yes.
+pub fn confirm(question: &str) -> anyhow::Result<()> {
+    _ = Stderr.write_all(format!("{question} [y/N] ").as_bytes());
+    let mut answer = String::new();
+    let length = io::stdin().read_line(&mut answer).unwrap_or(0);
+    if length == 0 || !io::stdin().is_terminal() {
+        note("");
+    }
+    ensure!(length > 0, "nobody answered, so nothing was changed; pass --yes to go ahead");
+    let is_yes = ["y", "yes"].iter().any(|yes| answer.trim().eq_ignore_ascii_case(yes));
+    ensure!(is_yes, "nothing was changed");
+    Ok(())
 }
 
 /// Like [`note`], but on a terminal the next line takes its place.

@@ -1,4 +1,4 @@
-//! The files that instances name as `userdata_file` and `vendordata_file`.
+//! The files that records name in place of a document, as in `userdata_file`.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -10,8 +10,9 @@ use std::{
     time::Duration,
 };
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
-use firstlight_model::{ByteSize, FieldError, Limits};
+use firstlight_model::{ByteSize, FieldError, Limits, text};
 use serde_json::Value;
 
 use crate::sources::real;
@@ -22,10 +23,37 @@ const MAX_STORABLE: ByteSize = ByteSize(1 << 30);
 const PIPE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Attachment {
-    /// `userdata` or `vendordata`.
-    pub document: &'static str,
+    /// The keys that lead to its document, such as `files`, `preseed` and `template`.
+    keys: Vec<String>,
     pub path: PathBuf,
     pub bytes: Bytes,
+}
+
+impl Attachment {
+    pub fn field(&self) -> String {
+        self.keys.join(".")
+    }
+
+    pub fn is_template(&self) -> bool {
+        self.keys.last().is_some_and(|key| key.ends_with("template"))
+    }
+
+    /// Writes the document into its record. Only a template is decoded: other bytes stay as they are.
+    pub fn put_in(&self, record: &mut Value) -> Result<(), FieldError> {
+        let Some((key, parents)) = self.keys.split_last() else { return Ok(()) };
+        let parent = parents.iter().fold(record, |value, key| &mut value[key]);
+        if self.is_template() {
+            let not_text = |error: text::DecodeError| {
+                FieldError::new(self.field(), format!("line {}: {error}", error.line))
+            };
+            parent[key] = text::decode(&self.bytes).map_err(not_text)?.into();
+        } else if let Ok(text) = str::from_utf8(&self.bytes) {
+            parent[key] = text.into();
+        } else {
+            parent[format!("{key}_base64")] = BASE64_STANDARD.encode(&self.bytes).into();
+        }
+        Ok(())
+    }
 }
 
 /// Reads each file once, however many instances share it.
@@ -45,31 +73,23 @@ impl<'a> Attachments<'a> {
         self.real_paths.contains(&real(path))
     }
 
-    /// Takes the `…_file` keys out of an instance, and reads their files beside `manifest`.
+    /// Takes the `…_file` keys of these `documents` out of a record, and reads their files beside
+    /// `manifest`.
     pub fn take_from(
         &mut self,
-        instance: &mut Value,
+        record: &mut Value,
+        documents: &[&str],
         manifest: &Path,
         limits: &Limits,
     ) -> (Vec<Attachment>, Vec<FieldError>) {
+        let mut named = Vec::new();
+        documents.iter().for_each(|pattern| take_names(record, pattern, &[], &mut named));
         let mut files = Vec::new();
         let mut errors = Vec::new();
-        for (document, key, encoded) in [
-            ("userdata", "userdata_file", "userdata_base64"),
-            ("vendordata", "vendordata_file", "vendordata_base64"),
-        ] {
-            let name = instance.as_object_mut().and_then(|fields| fields.remove(key));
-            let result = match name {
-                None | Some(Value::Null) => continue,
-                Some(_) if !instance[document].is_null() || !instance[encoded].is_null() => {
-                    Err(format!("give this or `{document}`, not both"))
-                }
-                Some(Value::String(name)) => self.attach(document, manifest, &name, limits),
-                Some(_) => Err("expected a file name".into()),
-            };
-            match result {
-                Ok(file) => files.push(file),
-                Err(problem) => errors.push(FieldError::new(key, problem)),
+        for (keys, name) in named {
+            match name.and_then(|name| self.attach(manifest, &name, limits)) {
+                Ok((path, bytes)) => files.push(Attachment { keys, path, bytes }),
+                Err(problem) => errors.push(FieldError::new(keys.join(".") + "_file", problem)),
             }
         }
         (files, errors)
@@ -77,11 +97,10 @@ impl<'a> Attachments<'a> {
 
     fn attach(
         &mut self,
-        document: &'static str,
         manifest: &Path,
         name: &str,
         limits: &Limits,
-    ) -> Result<Attachment, String> {
+    ) -> Result<(PathBuf, Bytes), String> {
         let path = manifest.with_file_name("").join(name);
         if !self.contents.contains_key(&path) {
             let content = self.read(&path, limits.document_size);
@@ -92,7 +111,7 @@ impl<'a> Attachments<'a> {
                 self.real_paths.insert(real(&path));
             }
         }
-        Ok(Attachment { document, bytes: self.contents[&path].clone()?, path })
+        self.contents[&path].clone().map(|bytes| (path, bytes))
     }
 
     /// Reads no more than the limit, since a device or a pipe has no size to go by.
@@ -116,6 +135,41 @@ impl<'a> Attachments<'a> {
             ByteSize(limit)
         )))
     }
+}
+
+/// The keys of a document, and its file's name or what is wrong with that.
+type Named = (Vec<String>, Result<String, String>);
+
+/// `pattern` is the rest of a path such as `files.*.template`, and `parents` the way to `value`.
+fn take_names(value: &mut Value, pattern: &str, parents: &[&str], found: &mut Vec<Named>) {
+    let Some(fields) = value.as_object_mut() else { return };
+    if let Some((wanted, rest)) = pattern.split_once('.') {
+        for (key, child) in fields.iter_mut().filter(|(key, _)| wanted == "*" || *key == wanted) {
+            take_names(child, rest, &[parents, &[key]].concat(), found);
+        }
+        return;
+    }
+    let Some(file_key) = fields.keys().find(|key| key.strip_suffix("_file") == Some(pattern))
+    else {
+        return;
+    };
+    let name = fields.remove(&file_key.clone()).unwrap_or_default();
+    if name.is_null() {
+        return;
+    }
+    // `userdata`, `userdata_base64` and `userdata_template` all give one document.
+    let document = pattern.trim_end_matches("_template");
+    let is_rival = |key: &str| {
+        let suffix = key.strip_prefix(document);
+        matches!(suffix, Some("" | "_base64" | "_template" | "_template_file"))
+    };
+    let rival = fields.iter().find(|(key, value)| is_rival(key) && !value.is_null());
+    let name = match (rival, name) {
+        (Some((key, _)), _) => Err(format!("give this or `{key}`, not both")),
+        (None, Value::String(name)) => Ok(name),
+        (None, _) => Err("expected a file name".to_owned()),
+    };
+    found.push((parents.iter().chain([&pattern]).map(|key| (*key).to_owned()).collect(), name));
 }
 
 fn open(path: &Path) -> io::Result<File> {

@@ -3,16 +3,23 @@
 
 use std::path::{Path, PathBuf};
 
-use firstlight_model::{FieldError, InstanceDraft, Limits, RecordError, Section};
+use firstlight_model::{
+    FieldError, INSTANCE_DOCUMENTS, INSTANCES, InstanceDraft, Limits, RecordError, ResourceKind,
+};
 use serde_json::Value;
 
 use crate::{
-    Manifest, ManifestError, YamlError, attachments::Attachments, format, lint::Linter, yaml::Lines,
+    Manifest, ManifestError, YamlError,
+    attachments::{Attachment, Attachments},
+    format,
+    lint::Linter,
+    yaml::Lines,
 };
 
 /// A record as a file spells it.
 pub(crate) struct Entry {
-    pub section: Section,
+    /// Such as `groups`.
+    pub section: &'static str,
     pub value: Value,
     pub line: usize,
     pub fields: Lines,
@@ -75,9 +82,9 @@ impl<'a, 'b> Loader<'a, 'b> {
 
     pub fn add(&mut self, entry: Entry) {
         let (section, line) = (entry.section, entry.line);
-        let errors = match section {
-            Section::Instances => self.add_instance(entry),
-            Section::Profiles => self.add_profile(entry),
+        let errors = match ResourceKind::named(section) {
+            Some(kind) => self.add_object(kind, entry),
+            None => self.add_instance(entry),
         };
         for RecordError { error, earlier, .. } in errors {
             let unplaced = || ManifestError::new(&self.file, Some(line), &error);
@@ -89,39 +96,67 @@ impl<'a, 'b> Loader<'a, 'b> {
         }
     }
 
-    fn add_profile(&mut self, Entry { section, value, line, fields }: Entry) -> Vec<RecordError> {
-        self.manifest.add_place(section, line, fields, Vec::new());
-        Vec::from_iter(self.manifest.batch.add_profile(&value, self.limits).err())
+    fn add_object(&mut self, kind: &'static ResourceKind, entry: Entry) -> Vec<RecordError> {
+        let Entry { section, mut value, line, fields } = entry;
+        let (files, mut file_errors) =
+            self.attachments.take_from(&mut value, kind.documents, &self.file, self.limits);
+        file_errors.extend(files.iter().filter_map(|file| file.put_in(&mut value).err()));
+        let attached = paths_of(&files);
+        let doubts = self.linter.check_shared(&value, &attached);
+        let position = self.manifest.add_place(section, line, fields, attached);
+        self.warn_of(doubts, section, position);
+        let refusal = self.manifest.batch.add_object(kind, &value, self.limits).err();
+        if file_errors.is_empty() {
+            return Vec::from_iter(refusal);
+        }
+        // Its own error would only be that the document is missing.
+        let place = format!("{section}[{position}]");
+        let located = file_errors.into_iter().map(|it| self.manifest.locate(&it.within(&place)));
+        self.errors.extend(located.flatten());
+        Vec::new()
     }
 
     fn add_instance(&mut self, entry: Entry) -> Vec<RecordError> {
         let Entry { section, mut value, line, fields } = entry;
         make_lists(&mut value);
-        let (files, file_errors) = self.attachments.take_from(&mut value, &self.file, self.limits);
+        let (files, mut file_errors) =
+            self.attachments.take_from(&mut value, INSTANCE_DOCUMENTS, &self.file, self.limits);
+        let templates = files.iter().filter(|file| file.is_template());
+        file_errors.extend(templates.filter_map(|file| file.put_in(&mut value).err()));
         let mut draft = InstanceDraft::read(&value, self.limits);
         draft.errors.extend(file_errors);
-        let mut attached = Vec::new();
-        for file in files {
-            let instance = &mut draft.spec.instance;
-            match file.document {
-                "userdata" => instance.userdata = Some(file.bytes),
-                _ => instance.vendordata = Some(file.bytes),
+        // These bytes are not copied, since a whole fleet may share them.
+        let instance = &mut draft.instance.spec.instance;
+        for file in &files {
+            match file.field().as_str() {
+                "userdata" => instance.userdata = Some(file.bytes.clone()),
+                "vendordata" => instance.vendordata = Some(file.bytes.clone()),
+                _ => {}
             }
-            attached.push((file.document, file.path));
         }
 
-        let doubts = self.linter.check(&value, &draft.spec.instance, &attached);
+        let attached = paths_of(&files);
+        let doubts = self.linter.check(&value, instance, &attached);
         let position = self.manifest.add_place(section, line, fields, attached);
-        let place = |doubt: FieldError| self.manifest.locate(&doubt.in_instance(position));
-        let warnings: Vec<_> = doubts.into_iter().filter_map(place).collect();
-        self.manifest.warnings.extend(warnings);
+        self.warn_of(doubts, INSTANCES, position);
         self.manifest.batch.add_instance(draft)
     }
+
+    fn warn_of(&mut self, doubts: Vec<FieldError>, section: &str, position: usize) {
+        for doubt in doubts {
+            let warning = self.manifest.locate(&doubt.within(&format!("{section}[{position}]")));
+            self.manifest.warnings.extend(warning);
+        }
+    }
+}
+
+fn paths_of(files: &[Attachment]) -> Vec<(String, PathBuf)> {
+    files.iter().map(|file| (file.field(), file.path.clone())).collect()
 }
 
 /// People write one address without brackets. The admin API keeps to its schema.
 fn make_lists(instance: &mut Value) {
-    for key in ["addresses", "macs"] {
+    for key in ["addresses", "macs", "groups"] {
         if let Some(one @ (Value::String(_) | Value::Number(_))) = instance.get_mut(key) {
             *one = vec![one.take()].into();
         }

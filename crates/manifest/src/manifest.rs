@@ -1,22 +1,30 @@
 //! The records of one or more files, and the place of each.
 
-use std::path::{Path, PathBuf};
-
-use firstlight_model::{Batch, ByteSize, FieldError, Limits, Section};
-
-use crate::{
-    ManifestError, attachments::Attachments, format, loader::Loader, sources::Sources, yaml::Lines,
+use std::{
+    collections::HashMap,
+    path::{Path, PathBuf},
 };
 
-/// The valid instances of one or more files, to be applied together.
+use firstlight_model::{Batch, ByteSize, FieldError, Limits, RenderError};
+
+use crate::{
+    ManifestError,
+    attachments::Attachments,
+    format,
+    loader::Loader,
+    sources::Sources,
+    yaml::{Lines, TEXT_SUFFIX},
+};
+
+/// The valid records of one or more files, to be applied together.
 #[derive(Default)]
 pub struct Manifest {
     pub batch: Batch,
     /// Things that are allowed, but probably not meant.
     pub warnings: Vec<ManifestError>,
     pub(crate) files: Vec<PathBuf>,
-    /// By [`Section`], and then by position.
-    places: [Vec<Place>; 2],
+    /// By section, and then by position.
+    places: HashMap<&'static str, Vec<Place>>,
 }
 
 /// Where one record stands.
@@ -26,7 +34,7 @@ struct Place {
     /// Sorted by path.
     fields: Lines,
     /// Each document that comes from a file, such as `userdata`, with that file.
-    attached: Vec<(&'static str, PathBuf)>,
+    attached: Vec<(String, PathBuf)>,
 }
 
 impl Manifest {
@@ -70,18 +78,33 @@ impl Manifest {
     pub fn locate(&self, error: &FieldError) -> Option<ManifestError> {
         let (key, rest) = error.field.split_once('[')?;
         let (position, field) = rest.split_once(']')?;
-        let place = self.place(Section::from_key(key).ok()?, position.parse().ok()?)?;
+        let place = self.place(key, position.parse().ok()?)?;
         let field = field.trim_start_matches('.');
         let file = self.files.get(place.file)?;
 
         let document = field.trim_end_matches("_base64");
-        if let Some((_, path)) = place.attached.iter().find(|(key, _)| *key == document) {
-            let field = format!("{document}_file");
-            let problem =
-                format!("{key}[{position}].{field}: {}: {}", path.display(), error.problem);
-            return Some(ManifestError::new(file, Some(place.line_of(&field)), problem));
-        }
-        Some(ManifestError::new(file, Some(place.line_of(field)), error))
+        let attached = place.attached.iter().find(|(key, _)| *key == document);
+        let in_template = RenderError::line_in(error).filter(|_| field.ends_with("template"));
+        let without_line = || {
+            let problem = error.problem.split_once(": ").unwrap_or_default().1;
+            FieldError::new(&error.field, problem)
+        };
+        Some(match (attached, in_template) {
+            (Some((_, path)), Some(line)) => ManifestError::new(path, Some(line), without_line()),
+            (Some((_, path)), None) => {
+                let field = format!("{document}_file");
+                let problem =
+                    format!("{key}[{position}].{field}: {}: {}", path.display(), error.problem);
+                ManifestError::new(file, Some(place.line_of(&field)), problem)
+            }
+            (None, Some(line))
+                if let Some(first) = place.find(&format!("{field}{TEXT_SUFFIX}")) =>
+            {
+                let problem = format!("{} (the template's line {line})", without_line());
+                ManifestError::new(file, Some(first + line - 1), problem)
+            }
+            (None, _) => ManifestError::new(file, Some(place.line_of(field)), error),
+        })
     }
 
     fn from_sources(
@@ -94,7 +117,7 @@ impl Manifest {
         for source in sources.iter() {
             match &source.content {
                 Ok(bytes) if source.is_in_directory && format::is_userdata(bytes) => {
-                    loader.warn(&source.path, "skipped: it is userdata, and no instance names it");
+                    loader.warn(&source.path, "skipped: it is userdata, and no record names it");
                 }
                 Ok(bytes) => loader.read(&source.path, bytes),
                 Err(problem) => loader.refuse(&source.path, problem),
@@ -107,34 +130,39 @@ impl Manifest {
     /// Notes where the section's next record stands in the last file, and gives its position.
     pub(crate) fn add_place(
         &mut self,
-        section: Section,
+        section: &'static str,
         line: usize,
         mut fields: Lines,
-        attached: Vec<(&'static str, PathBuf)>,
+        attached: Vec<(String, PathBuf)>,
     ) -> usize {
         fields.sort();
-        let places = &mut self.places[section as usize];
+        let places = self.places.entry(section).or_default();
         places.push(Place { file: self.files.len() - 1, line, fields, attached });
         places.len() - 1
     }
 
     /// As `file:line`.
-    pub(crate) fn describe_place(&self, section: Section, position: usize) -> Option<String> {
+    pub(crate) fn describe_place(&self, section: &str, position: usize) -> Option<String> {
         let place = self.place(section, position)?;
         Some(format!("{}:{}", self.files.get(place.file)?.display(), place.line))
     }
 
-    fn place(&self, section: Section, position: usize) -> Option<&Place> {
-        self.places[section as usize].get(position)
+    fn place(&self, section: &str, position: usize) -> Option<&Place> {
+        self.places.get(section)?.get(position)
     }
 }
 
 impl Place {
+    fn find(&self, field: &str) -> Option<usize> {
+        let index = self.fields.binary_search_by(|(path, _)| path.as_str().cmp(field)).ok()?;
+        Some(self.fields[index].1)
+    }
+
     /// The line of the field, or else of the nearest thing around it whose line is known.
     fn line_of(&self, mut field: &str) -> usize {
         loop {
-            if let Ok(index) = self.fields.binary_search_by(|(path, _)| path.as_str().cmp(field)) {
-                return self.fields[index].1;
+            if let Some(line) = self.find(field) {
+                return line;
             }
             match field.rfind(['.', '[']) {
                 Some(parent_end) => field = &field[..parent_end],

@@ -1,7 +1,10 @@
 //! Walks the sections of a manifest in YAML or JSON.
 
-use firstlight_model::Section;
+use std::collections::HashMap;
+
+use firstlight_model::{INSTANCES, ResourceKind, STATUS_KEY};
 use granit_parser::Event;
+use serde::de::IgnoredAny;
 use serde_json::Value;
 
 use crate::{
@@ -14,10 +17,38 @@ use crate::{
 pub(crate) fn read(text: &str, loader: &mut Loader<'_, '_>) -> Result<(), YamlError> {
     let text = json_as_yaml(text);
     let mut builder = Builder::new(&text);
-    let result = read_documents(&mut builder, loader);
+    let result = if is_printed_record(&text) {
+        read_printed_record(&mut builder, loader)
+    } else {
+        read_documents(&mut builder, loader)
+    };
     builder.events.errors.into_iter().for_each(|error| loader.error(error));
     builder.events.warnings.into_iter().for_each(|warning| loader.warning(warning));
     result
+}
+
+/// `get KIND NAME -o json` prints one record, with no manifest around it.
+fn is_printed_record(text: &str) -> bool {
+    let keys = serde_json::from_str::<HashMap<String, IgnoredAny>>(text);
+    keys.is_ok_and(|keys| keys.contains_key(STATUS_KEY) && !keys.contains_key(INSTANCES))
+}
+
+fn read_printed_record(
+    builder: &mut Builder<'_>,
+    loader: &mut Loader<'_, '_>,
+) -> Result<(), YamlError> {
+    let Some(first) = builder.events.next_document()? else { return Ok(()) };
+    let line = builder.events.line();
+    let (value, fields) = builder.value(first)?;
+    let section = match value[STATUS_KEY]["kind"].as_str() {
+        None => INSTANCES,
+        Some(name) => match ResourceKind::named(name) {
+            Some(kind) => kind.plural,
+            None => return Err(YamlError::new(line, format!("this release knows no {name}"))),
+        },
+    };
+    loader.add(Entry { section, value, line, fields });
+    Ok(())
 }
 
 fn read_documents(builder: &mut Builder<'_>, loader: &mut Loader<'_, '_>) -> Result<(), YamlError> {
@@ -27,10 +58,10 @@ fn read_documents(builder: &mut Builder<'_>, loader: &mut Loader<'_, '_>) -> Res
             return Err(builder.events.fatal("a manifest is a mapping with the key `instances`"));
         }
         while let Some(key) = builder.next_key()? {
-            match Section::from_key(&key) {
-                Ok(section) => {
+            match ResourceKind::of_section(&key) {
+                Ok(kind) => {
                     has_section = true;
-                    read_section(section, builder, loader)?;
+                    read_section(kind.map_or(INSTANCES, |kind| kind.plural), builder, loader)?;
                     continue;
                 }
                 // A place for anchors, as in Compose files.
@@ -48,7 +79,7 @@ fn read_documents(builder: &mut Builder<'_>, loader: &mut Loader<'_, '_>) -> Res
 }
 
 fn read_section(
-    section: Section,
+    section: &'static str,
     builder: &mut Builder<'_>,
     loader: &mut Loader<'_, '_>,
 ) -> Result<(), YamlError> {
@@ -64,7 +95,7 @@ fn read_section(
             }
             _ => {
                 let problem = "expected a list, in which each record starts with `- `";
-                loader.error(YamlError::new(line, format!("{}: {problem}", section.key())));
+                loader.error(YamlError::new(line, format!("{section}: {problem}")));
             }
         }
         return Ok(());

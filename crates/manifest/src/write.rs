@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use firstlight_model::{
-    INSTANCE_FIELDS, PROFILE_FIELDS, Section, controls::escape, json::Portable,
+    ResourceKind, STATUS_KEY, Section, controls::escape, instance_keys, json::Portable,
 };
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
@@ -19,7 +19,7 @@ pub enum Format {
 pub struct ManifestWriter<W> {
     out: W,
     format: Format,
-    open: Option<Section>,
+    open: Option<String>,
 }
 
 impl<W: Write> ManifestWriter<W> {
@@ -29,27 +29,37 @@ impl<W: Write> ManifestWriter<W> {
 
     /// Adds a record in the admin API's form. Those of one section must come together.
     pub fn add(&mut self, section: Section, record: &Map<String, Value>) -> io::Result<()> {
-        let key = section.key();
-        let lead = match (self.format, self.open.replace(section)) {
-            (Format::Json, Some(open)) if open == section => ",\n".into(),
+        self.add_to(section.key(), record)
+    }
+
+    /// Like [`Self::add`], for the section with any key.
+    pub fn add_to(&mut self, key: &str, record: &Map<String, Value>) -> io::Result<()> {
+        let lead = match (self.format, self.open.replace(key.to_owned())) {
+            (Format::Json, Some(open)) if open == key => ",\n".into(),
             (Format::Json, Some(_)) => format!("\n], \"{key}\": [\n"),
             (Format::Json, None) => format!("{{\"{key}\": [\n"),
-            (Format::Yaml, Some(open)) if open == section => String::new(),
+            (Format::Yaml, Some(open)) if open == key => String::new(),
             (Format::Yaml, _) => format!("{key}:\n"),
         };
+        let fields = in_order(key, record);
         let text = match self.format {
-            Format::Json => serde_json::to_string_pretty(&InOrder(record, |value| value))?,
-            Format::Yaml => yaml_item(record)?,
+            Format::Json => serde_json::to_string_pretty(&AsMap(&fields, |value| value))?,
+            Format::Yaml => yaml_item(record, &fields)?,
         };
         write!(self.out, "{lead}{text}")
     }
 
     /// A manifest with no records gets that section, empty.
-    pub fn finish(mut self, section: Section) -> io::Result<()> {
+    pub fn finish(self, section: Section) -> io::Result<()> {
+        self.finish_as(section.key())
+    }
+
+    /// Like [`Self::finish`], for the section with any key.
+    pub fn finish_as(mut self, key: &str) -> io::Result<()> {
         match (self.format, self.open) {
-            (Format::Json, None) => writeln!(self.out, "{{\"{}\": []}}", section.key())?,
+            (Format::Json, None) => writeln!(self.out, "{{\"{key}\": []}}")?,
             (Format::Json, Some(_)) => writeln!(self.out, "\n]}}")?,
-            (Format::Yaml, None) => writeln!(self.out, "{}: []", section.key())?,
+            (Format::Yaml, None) => writeln!(self.out, "{key}: []")?,
             (Format::Yaml, Some(_)) => {}
         }
         self.out.flush()
@@ -59,29 +69,38 @@ impl<W: Write> ManifestWriter<W> {
 /// Block style where that reads back the same. The emitter cannot write every number digit for
 /// digit, and leaves bare some controls that a terminal would act on. Such an instance is written as
 /// JSON, which is YAML too.
-fn yaml_item(instance: &Map<String, Value>) -> io::Result<String> {
+fn yaml_item(instance: &Map<String, Value>, fields: &[Field<'_>]) -> io::Result<String> {
     let options = serde_saphyr::ser_options! { folded_wrap_chars: usize::MAX };
     let reads_back =
         |text: &String| parse_yaml(text).is_ok_and(|list| list[0].as_object() == Some(instance));
-    match serde_saphyr::to_string_with_options(&[InOrder(instance, Portable)], options) {
+    match serde_saphyr::to_string_with_options(&[AsMap(fields, Portable)], options) {
         Ok(text) if escape(&text) == text && reads_back(&text) => Ok(text),
         _ => {
-            let json = serde_json::to_string(&InOrder(instance, |value| value))?;
+            let json = serde_json::to_string(&AsMap(fields, |value| value))?;
             Ok(format!("- {}\n", escape(&json_as_yaml(&json))))
         }
     }
 }
 
-/// An instance with its fields in reading order, each passed through a wrapper.
-struct InOrder<'a, T>(&'a Map<String, Value>, fn(&'a Value) -> T);
+type Field<'a> = (&'a String, &'a Value);
 
-impl<T: Serialize> Serialize for InOrder<'_, T> {
+/// The fields of a record of that section, in reading order. Unknown ones come before its status.
+fn in_order<'a>(section: &str, record: &'a Map<String, Value>) -> Vec<Field<'a>> {
+    let position = |key: &str| match ResourceKind::named(section) {
+        Some(kind) => kind.keys.iter().position(|known| *known == key),
+        None => instance_keys().position(|known| known == key),
+    };
+    let mut fields: Vec<_> = record.iter().collect();
+    fields.sort_by_key(|(key, _)| (*key == STATUS_KEY, position(key).unwrap_or(usize::MAX)));
+    fields
+}
+
+/// Writes the fields as a mapping, each value passed through a wrapper.
+struct AsMap<'a, T>(&'a [Field<'a>], fn(&'a Value) -> T);
+
+impl<T: Serialize> Serialize for AsMap<'_, T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut fields: Vec<_> = self.0.iter().collect();
-        fields.sort_by_key(|(key, _)| {
-            INSTANCE_FIELDS.iter().chain(&PROFILE_FIELDS).position(|field| field == key)
-        });
-        serializer.collect_map(fields.into_iter().map(|(key, value)| (key, self.1(value))))
+        serializer.collect_map(self.0.iter().map(|(key, value)| (key, self.1(value))))
     }
 }
 

@@ -6,10 +6,11 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use crate::{
-    Address, FieldError, Instance, InstanceDraft, InstanceSpec, Key, Limits, Mac, Profile, Tap,
+    Additions, Address, BootProfile, DeclaredInstance, FieldError, Instance, InstanceDraft,
+    InstanceSpec, Key, Limits, Mac, Object, Profile, ResourceKind, STATUS_KEY, Tap,
 };
 
-/// The lists of a manifest.
+/// The lists of a manifest that every release has. [`crate::KINDS`] has the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Section {
     Profiles,
@@ -37,20 +38,44 @@ impl Section {
 /// A record's position, the N of `instances[N]`, counts the refused records before it too.
 #[derive(Default)]
 pub struct Batch {
+    objects: Vec<DeclaredObject>,
+    /// Of those objects that are profiles.
     profiles: Vec<Profile>,
     specs: Vec<InstanceSpec>,
+    /// The rest of each instance, by its position in `specs`.
+    additions: Vec<(Additions, Option<Value>)>,
     /// Each claim, with the position of the first record that made it.
     claims: HashMap<Claim, usize>,
-    refused_profiles: usize,
+    /// How many objects of each kind have been offered.
+    counts: HashMap<&'static str, usize>,
     /// In order of position.
     refused_instances: Vec<(usize, Option<Key>)>,
+}
+
+/// A resource as a manifest or a request gives it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DeclaredObject {
+    pub object: Object,
+    /// The `status` that a server printed, if the resource was read from one.
+    pub status: Option<Value>,
+}
+
+impl DeclaredObject {
+    pub fn from_json(
+        kind: &'static ResourceKind,
+        value: &Value,
+        limits: &Limits,
+    ) -> Result<Self, FieldError> {
+        Ok(Self { object: kind.read(value, limits)?, status: value.get(STATUS_KEY).cloned() })
+    }
 }
 
 /// One reason for which a [`Batch`] refuses a record.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct RecordError {
-    /// Its field starts with `instances[N]` or `profiles[N]`.
+    /// Its field starts with its section and position, as in `instances[2]`.
     pub error: FieldError,
     /// The position of the record that made the same claim first, if that is the reason.
     pub earlier: Option<usize>,
@@ -63,7 +88,8 @@ enum Claim {
     Address(Address),
     Mac(Mac),
     Tap(Tap),
-    ProfileName(String),
+    /// A kind's plural, and a name.
+    Object(&'static str, String),
 }
 
 impl Claim {
@@ -79,7 +105,7 @@ impl Claim {
     fn field_and_value(&self) -> (&'static str, &dyn Display) {
         match self {
             Self::Id(id) => ("id", id),
-            Self::Name(name) | Self::ProfileName(name) => ("name", name),
+            Self::Name(name) | Self::Object(_, name) => ("name", name),
             Self::Address(address) => ("addresses", address),
             Self::Mac(mac) => ("macs", mac),
             Self::Tap(tap) => ("tap", tap),
@@ -97,37 +123,44 @@ impl Batch {
     ) -> Result<(), FieldError> {
         let errors = match section {
             Section::Instances => self.add_instance(InstanceDraft::read(value, limits)),
-            Section::Profiles => Vec::from_iter(self.add_profile(value, limits).err()),
+            Section::Profiles => {
+                Vec::from_iter(self.add_object(ResourceKind::profile(), value, limits).err())
+            }
         };
         errors.into_iter().next().map_or(Ok(()), |first| Err(first.error))
     }
 
-    /// Takes the next profile, if it is valid and its name is free.
-    pub fn add_profile(&mut self, value: &Value, limits: &Limits) -> Result<(), RecordError> {
-        let position = self.profiles.len() + self.refused_profiles;
-        let read = limits
-            .check_size("", value.to_string().as_bytes())
-            .and_then(|()| Profile::from_json(value));
-        let mut refusal = match read {
-            Err(error) => RecordError { error, earlier: None },
-            Ok(profile) => match self.claim(Claim::ProfileName(profile.name.clone()), position) {
-                Some(clash) => clash,
-                None => {
-                    self.profiles.push(profile);
-                    return Ok(());
-                }
-            },
+    /// Takes the next resource of that kind, if it is valid and its name is free.
+    pub fn add_object(
+        &mut self,
+        kind: &'static ResourceKind,
+        value: &Value,
+        limits: &Limits,
+    ) -> Result<(), RecordError> {
+        let count = self.counts.entry(kind.plural).or_default();
+        let position = std::mem::replace(count, *count + 1);
+        let placed = |it: RecordError| RecordError {
+            error: it.error.within(&format!("{}[{position}]", kind.plural)),
+            ..it
         };
-        self.refused_profiles += 1;
-        refusal.error = refusal.error.within(&format!("profiles[{position}]"));
-        Err(refusal)
+        let declared = DeclaredObject::from_json(kind, value, limits)
+            .map_err(|error| placed(RecordError { error, earlier: None }))?;
+        let name = declared.object.name().to_owned();
+        if let Some(clash) = self.claim(Claim::Object(kind.plural, name), position) {
+            return Err(placed(clash));
+        }
+        let profile = declared.object.downcast::<BootProfile>();
+        self.profiles.extend(profile.map(|whole| whole.profile.clone()));
+        self.objects.push(declared);
+        Ok(())
     }
 
     /// Takes the next instance, or gives every reason not to. The valid fields of a refused
     /// instance still make their claims, so that one reading finds every clash.
     pub fn add_instance(&mut self, draft: InstanceDraft) -> Vec<RecordError> {
         let position = self.specs.len() + self.refused_instances.len();
-        let InstanceDraft { spec, mut errors } = draft;
+        let InstanceDraft { instance, mut errors } = draft;
+        let DeclaredInstance { spec, additions, status } = instance;
         if errors.is_empty() && spec.key().is_none() {
             let problem = "needs a `name` or an `id`, by which the next apply can find it";
             errors.push(FieldError::new("", problem));
@@ -138,6 +171,7 @@ impl Batch {
         let errors: Vec<_> = invalid.chain(clashes).map(placed).collect();
         if errors.is_empty() {
             self.specs.push(spec);
+            self.additions.push((additions, status));
         } else {
             self.refused_instances.push((position, spec.key()));
         }
@@ -154,6 +188,21 @@ impl Batch {
         &self.specs
     }
 
+    /// The valid resources of every kind, in order.
+    pub fn objects(&self) -> &[DeclaredObject] {
+        &self.objects
+    }
+
+    /// The valid instances, each whole, in order.
+    pub fn instances(&self) -> impl Iterator<Item = DeclaredInstance> {
+        self.specs.iter().cloned().zip(self.additions.iter().cloned()).map(joined)
+    }
+
+    pub fn into_declared(self) -> (Vec<DeclaredObject>, Vec<DeclaredInstance>) {
+        (self.objects, self.specs.into_iter().zip(self.additions).map(joined).collect())
+    }
+
+    /// Leaves out groups, templates and files. [`Self::into_declared`] gives everything.
     pub fn into_parts(self) -> (Vec<Profile>, Vec<InstanceSpec>) {
         (self.profiles, self.specs)
     }
@@ -165,7 +214,7 @@ impl Batch {
             return None;
         };
         let holder = match (&claim, self.instance_key(earlier)) {
-            (Claim::ProfileName(_), _) => format!("profiles[{earlier}]"),
+            (Claim::Object(section, _), _) => format!("{section}[{earlier}]"),
             (_, Some(key)) => format!("instances[{earlier}] ({key})"),
             (_, None) => format!("instances[{earlier}]"),
         };
@@ -180,6 +229,11 @@ impl Batch {
             Err(refused_before) => self.specs.get(position - refused_before)?.key(),
         }
     }
+}
+
+fn joined(parts: (InstanceSpec, (Additions, Option<Value>))) -> DeclaredInstance {
+    let (spec, (additions, status)) = parts;
+    DeclaredInstance { spec, additions, status }
 }
 
 #[cfg(test)]

@@ -5,18 +5,19 @@ mod lint;
 use std::collections::{BTreeMap, HashSet};
 
 use minijinja::{
-    Environment, ErrorKind, Template, UndefinedBehavior, Value,
-    value::{Serde, ValueKind},
+    Environment, ErrorKind, Template, UndefinedBehavior, Value, machinery::get_compiled_template,
+    value::ValueKind,
 };
 
-use crate::{FieldError, Instance, Mac, closest, json::Portable};
-
-/// What a template can say of an instance, by these names or as `instance.NAME`.
-const INSTANCE_VARIABLES: [&str; 7] =
-    ["id", "name", "hostname", "address", "addresses", "macs", "metadata"];
-const OTHER_VARIABLES: [&str; 4] = ["instance", "mac", METADATA_URL, IMAGE];
-const IMAGE: &str = "image";
-const METADATA_URL: &str = "metadata_url";
+use crate::{
+    FieldError, Instance, Mac, Variables,
+    template::{
+        lint::{listed, not_known},
+        variables::{
+            FILES, IMAGE, INSTANCE_VARIABLES, METADATA_URL, Reads, SERVER_URL, known_variables,
+        },
+    },
+};
 
 const FIELD: &str = "cmdline";
 
@@ -80,6 +81,7 @@ pub fn check_words(line: &str) -> Result<(), IpxeError> {
 pub struct CmdlineTemplate {
     environment: Environment<'static>,
     variables: HashSet<String>,
+    reads: Reads,
     reads_metadata: bool,
 }
 
@@ -95,18 +97,14 @@ impl CmdlineTemplate {
         let template = environment.get_template(FIELD).map_err(|e| explain(&e, source))?;
         let mut variables = template.undeclared_variables(false);
         environment.globals().for_each(|(function, _)| _ = variables.remove(function));
-        let known = || INSTANCE_VARIABLES.into_iter().chain(OTHER_VARIABLES);
-        if let Some(unknown) = variables.iter().filter(|used| !known().any(|it| it == *used)).min()
-        {
-            let hint = closest(unknown, known()).map_or_else(
-                || format!("the variables are {}", known().collect::<Vec<_>>().join(", ")),
-                |meant| format!("did you mean `{meant}`?"),
-            );
-            return Err(FieldError::new(FIELD, format!("`{unknown}` is not known; {hint}")));
+        let is_unknown = |used: &&String| !known_variables().any(|known| known == *used);
+        if let Some(unknown) = variables.iter().filter(is_unknown).min() {
+            return Err(FieldError::new(FIELD, not_known(unknown)));
         }
+        let reads = Reads::of(&listed(&get_compiled_template(&template).instructions));
         let reads_metadata = variables.contains("metadata")
             || template.undeclared_variables(true).iter().any(|path| may_be_metadata(path));
-        Ok(Self { environment, variables, reads_metadata })
+        Ok(Self { environment, variables, reads, reads_metadata })
     }
 
     /// Refuses a template whose own text is at fault, whatever a machine's record holds.
@@ -119,8 +117,14 @@ impl CmdlineTemplate {
         lint::check(source, initrds)
     }
 
+    /// Whether the line holds a ticket, alone or in the URL of one of the profile's files.
     pub fn has_metadata_url(&self) -> bool {
-        self.variables.contains(METADATA_URL)
+        self.variables.contains(METADATA_URL) || self.variables.contains(FILES)
+    }
+
+    /// The names in each `files.NAME`.
+    pub(crate) fn named_files(&self) -> &[String] {
+        if self.variables.contains(FILES) { self.reads.members(FILES) } else { &[] }
     }
 
     /// Whether the line may hold a secret: a ticket, or a value from the instance's metadata.
@@ -134,7 +138,9 @@ impl CmdlineTemplate {
 
     /// Whether the line tells anything from the instance's record.
     pub fn is_personal(&self) -> bool {
-        self.variables.iter().any(|variable| variable != "mac" && variable != IMAGE)
+        self.variables
+            .iter()
+            .any(|variable| !["mac", IMAGE, SERVER_URL].contains(&variable.as_str()))
     }
 
     /// `instance` is `None` for a machine that has no record.
@@ -145,30 +151,19 @@ impl CmdlineTemplate {
         metadata_url: &str,
         image: &BTreeMap<String, String>,
     ) -> Result<String, FieldError> {
-        let context = self.context(instance, mac, metadata_url, image);
-        let template = self.template()?;
-        one_line(&template.render(context).map_err(|error| explain(&error, template.source()))?)
+        let (mac, image) = (Some(mac), Some(image));
+        self.render_for(&Variables { instance, mac, metadata_url, image, ..Variables::default() })
     }
 
-    fn context(
-        &self,
-        instance: Option<&Instance>,
-        mac: Mac,
-        metadata_url: &str,
-        image: &BTreeMap<String, String>,
-    ) -> Value {
-        let member = |name| instance.map_or(Value::UNDEFINED, |instance| member(instance, name));
-        let context = self.variables.iter().map(|name| {
-            let value = match name.as_str() {
-                METADATA_URL => metadata_url.into(),
-                IMAGE => Value::from_pairs(image.clone()),
-                "mac" => mac.to_string().into(),
-                "instance" => Value::from_pairs(INSTANCE_VARIABLES.map(|it| (it, member(it)))),
-                name => member(name),
-            };
-            (name.as_str(), value)
-        });
-        Value::from_pairs(context)
+    /// As [`Self::render`], with every variable.
+    pub fn render_for(&self, machine: &Variables<'_>) -> Result<String, FieldError> {
+        let template = self.template()?;
+        let text = template.render(self.context(machine));
+        one_line(&text.map_err(|error| explain(&error, template.source()))?)
+    }
+
+    fn context(&self, machine: &Variables<'_>) -> Value {
+        Value::from_pairs(self.reads.values(machine))
     }
 
     fn template(&self) -> Result<Template<'_, '_>, FieldError> {
@@ -186,24 +181,6 @@ fn may_be_metadata(path: &str) -> bool {
         Some(member) => member == "metadata" || !INSTANCE_VARIABLES.contains(&member),
         None => true,
     }
-}
-
-fn member(instance: &Instance, name: &str) -> Value {
-    let mut addresses = instance.addresses.iter();
-    let text = match name {
-        "addresses" => return addresses.map(ToString::to_string).collect(),
-        "macs" => return instance.macs.iter().map(ToString::to_string).collect(),
-        "metadata" => {
-            let document = instance.metadata.as_ref().map(|text| text.to_value());
-            return document.map_or(Value::UNDEFINED, |document| Serde(Portable(&document)).into());
-        }
-        "id" => Some(instance.id.to_string()),
-        "name" => instance.name.clone(),
-        "hostname" => instance.hostname_and_tags().0.or_else(|| instance.name.clone()),
-        "address" => addresses.find_map(|address| address.single()).map(|ip| ip.to_string()),
-        _ => None,
-    };
-    text.map_or(Value::UNDEFINED, Value::from)
 }
 
 /// A value from a record must not add a kernel parameter, or be expanded by iPXE or Pixiecore.

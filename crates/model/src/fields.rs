@@ -1,5 +1,6 @@
 //! Reads the fields of one mapping, with errors that name them.
 
+use serde::{Deserialize, Deserializer, de::Error as _};
 use serde_json::{Map, Value};
 
 use crate::{FieldError, Key};
@@ -32,32 +33,12 @@ impl<'a> Fields<'a> {
         self.get(key).map(|value| line(key, value)).transpose()
     }
 
-    /// Text that is safe in a URL, a file name and a script.
     pub fn name(&self, key: &str) -> Result<Option<String>, FieldError> {
-        let Some(name) = self.text(key)? else { return Ok(None) };
-        let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '_' | '-');
-        let problem = if name.len() > MAX_NAME_LENGTH {
-            format!("a name has at most {MAX_NAME_LENGTH} characters")
-        } else if !name.starts_with(|c: char| c.is_ascii_alphanumeric())
-            || !name.chars().all(allowed)
-        {
-            format!("{name:?} must start with a letter or digit, and hold only those and . _ -")
-        } else if matches!(Key::from(name.as_str()), Key::Id(_)) {
-            format!("{name:?} reads as a UUID, which only an `id` may")
-        } else {
-            return Ok(Some(name));
-        };
-        Err(FieldError::new(key, problem))
+        self.get(key).map(|value| name(key, value)).transpose()
     }
 
-    /// Also takes YAML 1.1's words, which our reader leaves as text since `no` may be a name.
     pub fn flag(&self, key: &str) -> Result<bool, FieldError> {
-        let Some(value) = self.get(key) else { return Ok(false) };
-        match value.as_str().map(str::to_ascii_lowercase).as_deref() {
-            Some("true" | "yes" | "on") => Ok(true),
-            Some("false" | "no" | "off") => Ok(false),
-            _ => value.as_bool().ok_or_else(|| expected(key, "true or false", value)),
-        }
+        self.get(key).map_or(Ok(false), |value| flag(key, value))
     }
 
     pub fn nested<T>(
@@ -67,6 +48,36 @@ impl<'a> Fields<'a> {
     ) -> Result<Option<T>, FieldError> {
         self.get(key).map(|value| read(value).map_err(|error| error.within(key))).transpose()
     }
+}
+
+/// Text that is safe in a URL, a file name and a script.
+pub(crate) fn name(field: &str, value: &Value) -> Result<String, FieldError> {
+    let name = text(field, value)?;
+    let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '_' | '-');
+    let problem = if name.len() > MAX_NAME_LENGTH {
+        format!("a name has at most {MAX_NAME_LENGTH} characters")
+    } else if !name.starts_with(|c: char| c.is_ascii_alphanumeric()) || !name.chars().all(allowed) {
+        format!("{name:?} must start with a letter or digit, and hold only those and . _ -")
+    } else if matches!(Key::from(name.as_str()), Key::Id(_)) {
+        format!("{name:?} reads as a UUID, which only an `id` may")
+    } else {
+        return Ok(name);
+    };
+    Err(FieldError::new(field, problem))
+}
+
+/// Also takes YAML 1.1's words, which our reader leaves as text since `no` may be a name.
+fn flag(field: &str, value: &Value) -> Result<bool, FieldError> {
+    match value.as_str().map(str::to_ascii_lowercase).as_deref() {
+        Some("true" | "yes" | "on") => Ok(true),
+        Some("false" | "no" | "off") => Ok(false),
+        _ => value.as_bool().ok_or_else(|| expected(field, "true or false", value)),
+    }
+}
+
+pub(crate) fn document(field: &str, value: &Value) -> Result<String, FieldError> {
+    let text = value.as_str().map(str::to_owned);
+    text.ok_or_else(|| expected(field, "text (in YAML, start it with `|`)", value))
 }
 
 /// Numbers count as text, since YAML reads `name: 101` and `release: 24.04` as numbers.
@@ -96,4 +107,81 @@ pub(crate) fn expected(field: &str, wanted: &str, found: &Value) -> FieldError {
         Value::Object(_) => "a mapping",
     };
     FieldError::new(field, format!("expected {wanted}, found {found}"))
+}
+
+/// Lets serde read a field by one of the rules above. serde adds the field's name.
+pub(crate) fn with<'de, D: Deserializer<'de>, T>(
+    deserializer: D,
+    read: impl FnOnce(&str, &Value) -> Result<T, FieldError>,
+) -> Result<T, D::Error> {
+    read("", &Value::deserialize(deserializer)?).map_err(D::Error::custom)
+}
+
+/// Like [`with`], where null counts as absent.
+fn optional<'de, D: Deserializer<'de>, T>(
+    deserializer: D,
+    read: impl FnOnce(&str, &Value) -> Result<T, FieldError>,
+) -> Result<Option<T>, D::Error> {
+    with(deserializer, |field, value| (!value.is_null()).then(|| read(field, value)).transpose())
+}
+
+pub(crate) fn required_name<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {
+    with(input, name)
+}
+
+pub(crate) fn optional_line<'de, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Option<String>, D::Error> {
+    optional(input, line)
+}
+
+pub(crate) fn any_flag<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
+    with(input, flag)
+}
+
+/// A name that is repeated counts where it stands first.
+pub(crate) fn names<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    let read = |field: &str, value: &Value| {
+        let items = value.as_array().ok_or_else(|| expected(field, "a list", value))?;
+        let mut names =
+            items.iter().map(|item| name(field, item)).collect::<Result<Vec<_>, _>>()?;
+        let mut seen = std::collections::HashSet::new();
+        names.retain(|name| seen.insert(name.clone()));
+        Ok(names)
+    };
+    optional(input, read).map(Option::unwrap_or_default)
+}
+
+/// For `#[serde(with)]`: a document that is given as text.
+pub(crate) mod as_text {
+    use bytes::Bytes;
+    use serde::{Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(bytes: &Option<Bytes>, out: S) -> Result<S::Ok, S::Error> {
+        bytes.as_deref().map(String::from_utf8_lossy).serialize(out)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Bytes>, D::Error> {
+        Ok(super::optional(input, super::document)?.map(Bytes::from))
+    }
+}
+
+/// For `#[serde(with)]`: a document that is given in base64.
+pub(crate) mod as_base64 {
+    use base64::{Engine, prelude::BASE64_STANDARD};
+    use bytes::Bytes;
+    use serde::{Deserializer, Serialize, Serializer};
+
+    use crate::{FieldError, decode_base64};
+
+    pub fn serialize<S: Serializer>(bytes: &Option<Bytes>, out: S) -> Result<S::Ok, S::Error> {
+        bytes.as_ref().map(|bytes| BASE64_STANDARD.encode(bytes)).serialize(out)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Bytes>, D::Error> {
+        super::optional(input, |field, value| {
+            let bytes = decode_base64(&super::text(field, value)?).map(Bytes::from);
+            bytes.ok_or_else(|| FieldError::new(field, "not valid base64"))
+        })
+    }
 }

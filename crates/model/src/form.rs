@@ -7,7 +7,9 @@ use serde::Serialize;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{Address, Boot, Instance, InstanceSpec, JsonText, Mac, Record, Tap};
+use crate::{
+    Additions, Address, Boot, DocumentTemplate, Instance, InstanceSpec, JsonText, Mac, Record, Tap,
+};
 
 /// One machine.
 #[derive(Serialize, ToSchema)]
@@ -30,7 +32,11 @@ pub struct InstanceForm<'a> {
     /// The interface by which a virtual machine is known. It is taken from any instance that has it.
     #[serde(skip_serializing_if = "Option::is_none")]
     tap: Option<&'a Tap>,
-    /// Left out, the machine boots from its disk.
+    /// Groups that apply in this order, after those that match the machine.
+    #[serde(skip_serializing_if = "<[String]>::is_empty")]
+    #[schema(value_type = Vec<String>, required = false)]
+    groups: &'a [String],
+    /// Left out, the machine boots what a group says, or else from its disk.
     #[serde(skip_serializing_if = "Option::is_none")]
     boot: Option<Boot>,
     /// A profile whose `once` a manifest has spent, while `boot` names another or none. `export`
@@ -50,11 +56,17 @@ pub struct InstanceForm<'a> {
     /// In place of `userdata`, for bytes that are not UTF-8.
     #[serde(skip_serializing_if = "Option::is_none")]
     userdata_base64: Option<String>,
+    /// In place of `userdata`: Jinja, which is rendered for this machine.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    userdata_template: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     vendordata: Option<&'a str>,
     /// In place of `vendordata`, for bytes that are not UTF-8.
     #[serde(skip_serializing_if = "Option::is_none")]
     vendordata_base64: Option<String>,
+    /// In place of `vendordata`, likewise.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    vendordata_template: Option<&'a str>,
     /// cloud-init's network config, version 1 or 2.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
@@ -67,7 +79,7 @@ pub struct InstanceForm<'a> {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     #[schema(required = false)]
     require_token: bool,
-    /// Kept by the server, and ignored in a write.
+    /// Kept by the server. A write ignores it, unless it says `Prefer: handling=strict`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(read_only)]
     status: Option<Status>,
@@ -103,6 +115,9 @@ impl<'a> From<&'a Instance> for InstanceForm<'a> {
             tap: instance.tap.as_ref(),
             boot: instance.boot.clone(),
             spent_profile: None,
+            groups: &[],
+            userdata_template: None,
+            vendordata_template: None,
             metadata: (!is_null).then_some(instance.metadata.as_ref()),
             metadata_json: is_null.then_some("null"),
             userdata,
@@ -129,8 +144,19 @@ impl<'a> InstanceForm<'a> {
         }
     }
 
+    #[must_use]
+    pub fn with_additions(self, additions: &'a Additions) -> Self {
+        Self {
+            groups: &additions.groups,
+            userdata_template: additions.userdata_template.as_ref().map(DocumentTemplate::text),
+            vendordata_template: additions.vendordata_template.as_ref().map(DocumentTemplate::text),
+            ..self
+        }
+    }
+
     /// For a form that will be edited and written back, where `spent` would outlive its profile.
-    pub(crate) fn without_state(mut self) -> Self {
+    #[must_use]
+    pub fn without_state(mut self) -> Self {
         self.boot.iter_mut().for_each(|boot| boot.spent = false);
         self
     }

@@ -54,18 +54,66 @@ impl JsonText {
     /// The members of the top-level object that have these names, without building the others.
     pub fn pick<const N: usize>(&self, names: [&str; N]) -> [Value; N] {
         let mut picked = [const { Value::Null }; N];
+        self.each_member(&names, |position, value| picked[position] = value);
+        picked
+    }
+
+    /// Calls `found` with the position of each name that the top-level object has, and its value.
+    fn each_member(&self, names: &[impl AsRef<str>], mut found: impl FnMut(usize, Value)) {
         for (at, level) in Tokens::of(&self.0).filter(|(at, _)| self.0[*at] == b'"') {
             let rest = if level == 1 { &self.0[at + 1..] } else { continue };
-            for (name, value) in names.iter().zip(&mut picked) {
-                let after_name = rest.strip_prefix(name.as_bytes());
+            for (position, name) in names.iter().enumerate() {
+                let after_name = rest.strip_prefix(name.as_ref().as_bytes());
                 if let Some(text) = after_name.and_then(|rest| rest.strip_prefix(b"\":")) {
                     let mut reader = serde_json::Deserializer::from_slice(text);
-                    *value = Value::deserialize(&mut reader).unwrap_or_default();
+                    found(position, Value::deserialize(&mut reader).unwrap_or_default());
                 }
             }
         }
-        picked
     }
+}
+
+/// The layers in order and then `top`, each as a JSON merge patch (RFC 7396). Without layers, `top`
+/// is left as it is, nulls and all.
+pub fn merged(layers: &[&Map<String, Value>], top: Option<&JsonText>) -> Option<Value> {
+    let top = top.map(JsonText::to_value);
+    if layers.is_empty() {
+        return top;
+    }
+    let mut document = Value::Object(Map::new());
+    for patch in layers.iter().map(|layer| Value::Object((*layer).clone())).chain(top) {
+        json_patch::merge(&mut document, &patch);
+    }
+    Some(document)
+}
+
+/// The members of [`merged`] that have these names, without building the others.
+pub fn merged_members(
+    layers: &[&Map<String, Value>],
+    top: Option<&JsonText>,
+    names: &[impl AsRef<str>],
+) -> Map<String, Value> {
+    if top.is_some_and(|top| !top.0.starts_with(b"{")) {
+        return Map::new();
+    }
+    let mut own = Map::new();
+    if let Some(top) = top {
+        top.each_member(names, |at, value| _ = own.insert(names[at].as_ref().to_owned(), value));
+    }
+    if layers.is_empty() {
+        return own;
+    }
+    let mut members = Map::new();
+    for name in names.iter().map(AsRef::as_ref) {
+        let mut value = Value::Null;
+        for patch in layers.iter().copied().chain([&own]).filter_map(|layer| layer.get(name)) {
+            json_patch::merge(&mut value, patch);
+        }
+        if !value.is_null() {
+            members.insert(name.to_owned(), value);
+        }
+    }
+    members
 }
 
 impl Serialize for JsonText {
@@ -175,9 +223,27 @@ pub fn scalar_list(value: &Value) -> Vec<String> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::{collection::vec, prelude::*};
     use serde_json::json;
 
     use super::*;
+
+    fn any_mapping() -> impl Strategy<Value = Value> {
+        let leaf = prop_oneof![Just(Value::Null), any::<u8>().prop_map(Value::from)];
+        let mapping =
+            |value: BoxedStrategy<Value>| vec(("[ab]", value), 0..3).prop_map(Value::from_iter);
+        mapping(leaf.prop_recursive(2, 8, 2, mapping).boxed())
+    }
+
+    proptest! {
+        #[test]
+        fn merging_some_members_agrees_with_merging_all(layers in vec(any_mapping(), 0..3), top in any_mapping()) {
+            let layers: Vec<_> = layers.iter().filter_map(Value::as_object).collect();
+            let top = JsonText::new(&top);
+            let some = merged_members(&layers, Some(&top), &["a", "b"]);
+            prop_assert_eq!(Some(Value::from(some)), merged(&layers, Some(&top)));
+        }
+    }
 
     #[test]
     fn canonical_text_sorts_keys_and_keeps_digits() {

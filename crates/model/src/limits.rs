@@ -30,12 +30,6 @@ impl Limits {
         Err(FieldError { too_large: true, ..FieldError::new(field, problem) })
     }
 
-    /// The limit that a server names when its [`Self::check_size`] refuses a document.
-    pub fn document_size_in(refusal: &FieldError) -> Option<ByteSize> {
-        let (_, rest) = refusal.problem.split_once(" over the limit of ")?;
-        rest.split_once(" for one document")?.0.parse().ok()
-    }
-
     /// `envelope` is the number of levels that `text` has around the documents in it.
     pub fn check_depth(&self, field: &str, text: &[u8], envelope: usize) -> Result<(), FieldError> {
         if json::depth(text) <= self.json_depth + envelope {
@@ -118,15 +112,6 @@ mod tests {
         assert_eq!("2 kb".parse(), Ok(ByteSize(2000)));
         for text in ["", "MiB", "1.5MiB", "-1", "99999999999999999GiB"] {
             assert!(text.parse::<ByteSize>().is_err(), "{text}");
-        }
-    }
-
-    #[test]
-    fn a_refusal_tells_the_limit() {
-        for size in [ByteSize(1000), ByteSize(2 << 10)] {
-            let limits = Limits { document_size: size, ..Limits::default() };
-            let refusal = limits.check_size("userdata", &[0; 4096]).unwrap_err();
-            assert_eq!(Limits::document_size_in(&refusal), Some(size));
         }
     }
 

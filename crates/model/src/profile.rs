@@ -37,20 +37,24 @@ impl Profile {
     /// Reads a profile from outside.
     pub fn from_json(value: &Value) -> Result<Self, FieldError> {
         let profile = Self::from_stored(value)?;
-        profile.check_cmdline()?;
-        profile.kernel.iter().try_for_each(|kernel| check_location("kernel", kernel))?;
-        for (position, initrd) in profile.initrd.iter().enumerate() {
+        profile.validate().map(|()| profile)
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), FieldError> {
+        self.check_cmdline()?;
+        self.kernel.iter().try_for_each(|kernel| check_location("kernel", kernel))?;
+        for (position, initrd) in self.initrd.iter().enumerate() {
             check_location(&format!("initrd[{position}]"), initrd)?;
         }
-        match (&profile.kernel, &profile.image) {
+        match (&self.kernel, &self.image) {
             (None, None) => Err(FieldError::new("", "needs a `kernel` or an `image`")),
-            (_, Some(_)) if profile.kernel.is_some() || !profile.initrd.is_empty() => {
+            (_, Some(_)) if self.kernel.is_some() || !self.initrd.is_empty() => {
                 Err(FieldError::new("image", "give this, or else `kernel` and `initrd`"))
             }
-            (_, None) if CmdlineTemplate::new(&profile.cmdline)?.has_image() => {
+            (_, None) if CmdlineTemplate::new(&self.cmdline)?.has_image() => {
                 Err(FieldError::new("cmdline", "it uses `image`, so the profile needs an `image`"))
             }
-            _ => Ok(profile),
+            _ => Ok(()),
         }
     }
 
@@ -79,7 +83,7 @@ impl Profile {
 }
 
 /// A URL may hold a password, so no message repeats it.
-fn check_location(field: &str, location: &str) -> Result<(), FieldError> {
+pub(crate) fn check_location(field: &str, location: &str) -> Result<(), FieldError> {
     let problem = match location.contains("://").then(|| Url::parse(location)) {
         _ if location.contains("{{") => "only `cmdline` is a template".to_owned(),
         Some(Err(error)) => format!("not a valid URL: {error}"),

@@ -16,11 +16,12 @@ use serde_json::{Map, Value, value::RawValue};
 use uuid::Uuid;
 
 use crate::{
-    Address, Boot, FieldError, Instance, InstanceForm, JsonText, Key, Limits, Mac, Tap,
-    fields::{Fields, expected, text},
+    Additions, Address, Boot, FieldError, Instance, InstanceForm, JsonText, Key, Limits, Mac,
+    STATUS_KEY, Tap,
+    fields::{Fields, document, expected, text},
 };
 
-/// Every key of an instance, in the order in which they are written out.
+/// The keys that an [`InstanceSpec`] holds. [`instance_keys`] has them all.
 pub const INSTANCE_FIELDS: [&str; 17] = [
     "id",
     "name",
@@ -41,11 +42,25 @@ pub const INSTANCE_FIELDS: [&str; 17] = [
     "status",
 ];
 
-/// Pairs of keys that spell the same document.
-const ALTERNATIVES: [[&str; 2]; 3] = [
+/// Every key of an instance, in the order in which they are written out.
+pub fn instance_keys() -> impl Iterator<Item = &'static str> {
+    let declared = INSTANCE_FIELDS.into_iter().filter(|key| *key != STATUS_KEY);
+    declared.chain(Additions::KEYS.iter().copied()).chain([STATUS_KEY])
+}
+
+/// As [`Resource::DOCUMENTS`](crate::Resource::DOCUMENTS), for an instance.
+pub const INSTANCE_DOCUMENTS: &[&str] =
+    &["userdata", "userdata_template", "vendordata", "vendordata_template"];
+
+/// Pairs of keys that give the same document.
+const ALTERNATIVES: [[&str; 2]; 7] = [
     ["metadata", "metadata_json"],
     ["userdata", "userdata_base64"],
+    ["userdata", "userdata_template"],
+    ["userdata_base64", "userdata_template"],
     ["vendordata", "vendordata_base64"],
+    ["vendordata", "vendordata_template"],
+    ["vendordata_base64", "vendordata_template"],
 ];
 
 /// Of one instance. An error takes far more memory than the list item that causes it.
@@ -61,12 +76,60 @@ pub struct InstanceSpec {
     pub spent_profile: Option<String>,
 }
 
+/// All that an operator says of one machine.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DeclaredInstance {
+    pub spec: InstanceSpec,
+    pub additions: Additions,
+    /// The `status` that a server printed, if the instance was read from one.
+    pub status: Option<Value>,
+}
+
+impl DeclaredInstance {
+    /// Gives the first error. [`InstanceDraft::read`] gives them all.
+    pub fn from_json(value: &Value, limits: &Limits) -> Result<Self, FieldError> {
+        let InstanceDraft { instance, errors } = InstanceDraft::read(value, limits);
+        errors.into_iter().next().map_or(Ok(instance), Err)
+    }
+
+    /// The result of a JSON merge patch (RFC 7396).
+    pub fn patched(
+        instance: &Instance,
+        additions: &Additions,
+        patch: &Value,
+        limits: &Limits,
+    ) -> Result<Self, FieldError> {
+        // The merge drops a misspelt key whose value is null, so it must be caught before.
+        let changes = Fields::of(patch, &instance_keys().collect::<Vec<_>>())?.0;
+        let form = InstanceForm::from(instance).with_additions(additions).without_state();
+        let mut form = serde_json::to_value(form).map_err(|error| FieldError::new("", error))?;
+        for [one, other] in ALTERNATIVES {
+            for (set, replaced) in [(one, other), (other, one)] {
+                if let (true, Some(form)) = (changes.contains_key(set), form.as_object_mut()) {
+                    form.remove(replaced);
+                }
+            }
+        }
+        json_patch::merge(&mut form, patch);
+        Self::from_json(&form, limits)
+    }
+
+    /// Refuses to drop a key that an [`InstanceSpec`] has no room for.
+    fn into_spec(self) -> Result<InstanceSpec, FieldError> {
+        if self.additions.is_empty() {
+            return Ok(self.spec);
+        }
+        Err(FieldError::new("", "an instance with groups or templates needs `DeclaredInstance`"))
+    }
+}
+
 /// An instance as far as it could be read, with what is wrong in the rest.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct InstanceDraft {
     /// Each field or list item that has an error is left out of it.
-    pub spec: InstanceSpec,
+    pub instance: DeclaredInstance,
     /// At most a hundred.
     pub errors: Vec<FieldError>,
 }
@@ -81,7 +144,7 @@ impl InstanceDraft {
         if !value.is_object() {
             errors.add(expected("", "a mapping", value));
         }
-        let unknown = fields.0.keys().filter(|key| !INSTANCE_FIELDS.contains(&key.as_str()));
+        let unknown = fields.0.keys().filter(|key| !instance_keys().any(|known| known == *key));
         unknown.take(MAX_ERRORS).for_each(|key| errors.add(unknown_key(key)));
         for [plain, encoded] in ALTERNATIVES {
             if fields.get(plain).is_some() && fields.get(encoded).is_some() {
@@ -104,7 +167,12 @@ impl InstanceDraft {
         };
         let id = errors.or_default(reader.id());
         let spent_profile = errors.or_default(fields.name("spent_profile"));
-        Self { spec: InstanceSpec { id, instance, spent_profile }, errors: errors.0 }
+        let instance = DeclaredInstance {
+            spec: InstanceSpec { id, instance, spent_profile },
+            additions: errors.or_default(Additions::read(fields.0, limits)),
+            status: fields.get(STATUS_KEY).cloned(),
+        };
+        Self { instance, errors: errors.0 }
     }
 }
 
@@ -112,7 +180,7 @@ fn unknown_key(key: &str) -> FieldError {
     if ["hostname", "ssh_keys", "tags", "plan", "facility", "customdata"].contains(&key) {
         return FieldError::new(key, "unknown key; it belongs inside `metadata`");
     }
-    FieldError::unknown_key(key, &INSTANCE_FIELDS)
+    FieldError::unknown_key(key, &instance_keys().collect::<Vec<_>>())
 }
 
 #[derive(Default)]
@@ -133,8 +201,7 @@ impl Errors {
 impl InstanceSpec {
     /// Gives the first error. [`InstanceDraft::read`] gives them all.
     pub fn from_json(value: &Value, limits: &Limits) -> Result<Self, FieldError> {
-        let InstanceDraft { spec, errors } = InstanceDraft::read(value, limits);
-        errors.into_iter().next().map_or(Ok(spec), Err)
+        DeclaredInstance::from_json(value, limits)?.into_spec()
     }
 
     /// Refuses an oversized document in an instance's text, before a tree is built of it.
@@ -155,19 +222,7 @@ impl InstanceSpec {
         patch: &Value,
         limits: &Limits,
     ) -> Result<Self, FieldError> {
-        // The merge drops a misspelt key whose value is null, so it must be caught before.
-        let changes = Fields::of(patch, &INSTANCE_FIELDS)?.0;
-        let mut form = serde_json::to_value(InstanceForm::from(instance).without_state())
-            .map_err(|error| FieldError::new("", error))?;
-        for [plain, encoded] in ALTERNATIVES {
-            for (set, other) in [(plain, encoded), (encoded, plain)] {
-                if let (true, Some(form)) = (changes.contains_key(set), form.as_object_mut()) {
-                    form.remove(other);
-                }
-            }
-        }
-        json_patch::merge(&mut form, patch);
-        Self::from_json(&form, limits)
+        DeclaredInstance::patched(instance, &Additions::default(), patch, limits)?.into_spec()
     }
 
     pub fn key(&self) -> Option<Key> {
@@ -226,10 +281,7 @@ impl Reader<'_> {
 
     fn bytes(&self, plain: &str, encoded: &str) -> Result<Option<Bytes>, FieldError> {
         let (key, bytes) = match (self.fields.get(plain), self.fields.text(encoded)?) {
-            (Some(Value::String(text)), _) => (plain, text.clone().into_bytes()),
-            (Some(other), _) => {
-                return Err(expected(plain, "text (in YAML, start it with `|`)", other));
-            }
+            (Some(value), _) => (plain, document(plain, value)?.into_bytes()),
             (None, Some(text)) => {
                 let bytes = decode_base64(&text);
                 (encoded, bytes.ok_or_else(|| FieldError::new(encoded, "not valid base64"))?)

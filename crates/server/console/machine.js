@@ -33,7 +33,7 @@ export function machine({ key, signal }) {
   };
 
   function draw() {
-    const { diagnosis, boots } = explained;
+    const { attempt, diagnosis, boots } = explained;
     const title = views.record.name ?? views.record.id;
     document.title = `${title} · Firstlight`;
     update(heading, h("h1", {}, title), badge(diagnosis), diagnosis.at && faint(ago(diagnosis.at)),
@@ -41,8 +41,13 @@ export function machine({ key, signal }) {
     update(summary,
       diagnosis.cause && h("p.cause", { "data-state": diagnosis.state },
         h("strong", {}, diagnosis.state === "refused" ? "Refused: " : "Likely cause: "), diagnosis.cause),
-      h("dl.card.facts", {}, [["Machine", explained.identity], ["Firmware gets", explained.netboot], ["Guest gets", explained.metadata]]
-        .map(([term, text]) => [h("dt", {}, term), h("dd", {}, text)])));
+      h("dl.card.facts", {}, [
+        ["Machine", explained.identity],
+        ["Groups", explained.groups.join(", ")],
+        ["Firmware gets", explained.netboot],
+        ["Guest gets", explained.metadata],
+        ["Attempt", attempt && `${attempt.state}, with the profile ${attempt.profile}`],
+      ].filter(([, text]) => text).map(([term, text]) => [h("dt", {}, term), h("dd", {}, text)])));
     drawTimeline(boots, diagnosis);
     drawPanel();
   }

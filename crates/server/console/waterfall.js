@@ -3,7 +3,7 @@
 import { faint, h } from "./dom.js";
 
 const STEPS = ["dhcp", "offer", "loader", "script", "kernel", "initrd", "metadata", "userdata", "phone-home"];
-const phaseOf = (step) => ["firmware", "files", "guest"][Math.floor(STEPS.indexOf(step) / 3)];
+const phaseOf = (step) => ["firmware", "files", "guest"][Math.floor(STEPS.indexOf(step) / 3)] ?? "guest";
 
 function span(ms) {
   if (ms < 1000) return `${Math.round(ms)} ms`;

@@ -6,35 +6,28 @@ use firstlight_dialects::{
     Ec2At2009,
     token::{CryptoError, Sealer},
 };
+use firstlight_fleet::{Fleet, FleetConfig, FleetMetrics};
 use firstlight_store::Store;
 use tokio::sync::Semaphore;
 
 use crate::{
-    Config,
     auth::Auth,
-    catalog::Images,
-    events::Events,
-    guest::{PhoneHomes, Views},
+    config::Config,
     metrics::Metrics,
-    netboot::Boots,
-    records::Records,
-    tasks::Tasks,
+    netboot::{BootService, NetbootConfig},
+    transport::Tasks,
+    upstream,
 };
 
 pub struct App {
-    pub(crate) config: Config,
-    pub(crate) records: Records,
-    pub(crate) events: Arc<Events>,
-    pub(crate) views: Views,
-    pub(crate) sealer: Sealer,
+    pub(crate) config: Arc<Config>,
+    pub(crate) fleet: Arc<Fleet>,
     pub(crate) auth: Auth,
-    pub(crate) boots: OnceLock<Boots>,
+    pub(crate) boot_service: OnceLock<BootService>,
     ec2_2009: OnceLock<Ec2At2009>,
-    pub(crate) images: Images,
-    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) metrics: Metrics,
     pub(crate) watchers: Semaphore,
-    pub(crate) phone_homes: PhoneHomes,
-    pub(crate) tasks: Tasks,
+    pub(crate) tasks: Arc<Tasks>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -58,23 +51,43 @@ impl App {
         if let Some(store) = &store {
             key = store.secret("guest-tokens", key).await?;
         }
-        let metrics = Arc::new(Metrics::new()?);
-        let records = Records::new(store, &config, metrics.clone())?;
+        let metrics = Metrics::new()?;
+        let fleet_config = FleetConfig {
+            limits: config.limits,
+            dialects: config.guests.settings.clone(),
+            require_token: config.guests.require_token,
+            ticket_ttl: config.guests.ticket_ttl,
+            view_cache_size: config.guests.view_cache_size,
+            upstream: upstream::connect(&config)?,
+        };
+        let fleet = Fleet::new(fleet_config, store, &key, FleetMetrics::new(&metrics.registry)?)?;
         Ok(Arc::new(Self {
-            events: Events::start(records.store.clone(), metrics.dropped_events.clone()),
-            records,
-            views: Views::new(config.guests.view_cache_size, config.guests.settings.clone()),
-            sealer: Sealer::new(&key)?,
+            fleet: Arc::new(fleet),
             auth: Auth::new(&config).await?,
-            boots: OnceLock::new(),
+            boot_service: OnceLock::new(),
             ec2_2009: OnceLock::new(),
-            images: Images::new(config.catalog.clone()),
             metrics,
             watchers: Semaphore::new(config.http.watchers.min(Semaphore::MAX_PERMITS)),
-            phone_homes: PhoneHomes::default(),
-            tasks: Tasks::default(),
-            config,
+            tasks: Arc::default(),
+            config: Arc::new(config),
         }))
+    }
+
+    /// Answers machines from now until [`App::stop`]. A server without a store boots none.
+    pub async fn start_netboot(self: &Arc<Self>, config: NetbootConfig) -> Result<(), StartError> {
+        let Some(store) = self.store() else { return Ok(()) };
+        let key = store.secret("file-urls", Sealer::random_key()?.into()).await?;
+        let key = key.first_chunk().ok_or(CryptoError)?;
+        let fleet = self.fleet.clone();
+        let service = BootService::start(config, key, self.config.clone(), fleet, &self.tasks)?;
+        self.boot_service.get_or_init(|| service);
+        Ok(())
+    }
+
+    /// For the `firstlight` command. The fleet crate is internal, and may change in any release.
+    #[doc(hidden)]
+    pub fn fleet(&self) -> &Arc<Fleet> {
+        &self.fleet
     }
 
     /// Chooses whose tree is served at `/2009-04-04`. Only the first call counts.
@@ -88,7 +101,7 @@ impl App {
 
     /// The store that it was made with.
     pub fn store(&self) -> Option<&Store> {
-        self.records.store.as_deref()
+        self.fleet.store().map(Arc::as_ref)
     }
 
     /// From the next request on, the earlier token is refused.
@@ -109,6 +122,6 @@ impl App {
     /// Stops accepting, releases watchers, and waits for the requests in progress.
     pub async fn stop(&self) {
         self.tasks.stop().await;
-        self.events.flush().await;
+        self.fleet.timeline.flush().await;
     }
 }

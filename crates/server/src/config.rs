@@ -6,12 +6,14 @@ use firstlight_dialects::Settings;
 use firstlight_model::{Address, ByteSize, Limits};
 use url::Url;
 
+use crate::catalog::CatalogConfig;
+
 pub struct Config {
     pub admin_token: String,
     pub oidc: Option<Oidc>,
     pub upstream: Option<Upstream>,
     pub guests: Guests,
-    pub catalog: crate::CatalogConfig,
+    pub catalog: CatalogConfig,
     pub limits: Limits,
     pub http: HttpLimits,
     pub access_log: bool,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{Router, response::Redirect, routing::get};
 use http::header;
 
-use crate::App;
+use crate::app::App;
 
 const HTML: &str = "text/html; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use firstlight_model::Kind;
 use http::{Method, StatusCode};
 use parking_lot::RwLock;
 use prometheus::{
@@ -16,14 +15,11 @@ const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OP
 
 pub(crate) struct Metrics {
     pub registry: Registry,
-    documents: [DocumentMetrics; 2],
-    pub deletions: IntCounter,
     pub instances: IntGauge,
     pub cached_bytes: IntGauge,
     pub connections: IntGauge,
     pub refused_connections: IntCounter,
     pub watchers: IntGauge,
-    pub dropped_events: IntCounter,
     requests: IntCounterVec,
     durations: HistogramVec,
     request_sizes: Histogram,
@@ -33,15 +29,6 @@ pub(crate) struct Metrics {
 }
 
 type Series = (StatusCode, &'static str, std::borrow::Cow<'static, str>);
-
-pub(crate) struct DocumentMetrics {
-    pub cache_hit: IntCounter,
-    pub cache_miss: IntCounter,
-    pub lookup_request: IntCounter,
-    pub lookup_error: IntCounter,
-    pub store_error: IntCounter,
-    pub inserts: IntCounter,
-}
 
 /// One answered request.
 pub(crate) struct Exchange<'a> {
@@ -70,28 +57,14 @@ impl Metrics {
                 Histogram::with_opts(HistogramOpts::new(name, help).buckets(SIZE_BUCKETS.into())),
             )
         };
-        let document = |prefix: &str| -> Result<_> {
-            let counter = |name, help| counter(&format!("{prefix}_{name}_total"), help);
-            Ok(DocumentMetrics {
-                cache_hit: counter("cache_hit", "Guest reads that the store could answer.")?,
-                cache_miss: counter("cache_miss", "Guest reads that the store could not answer.")?,
-                lookup_request: counter("lookup_request", "Requests to the upstream.")?,
-                lookup_error: counter("lookup_error", "Requests to the upstream that failed.")?,
-                store_error: counter("store_error", "Documents that could not be stored.")?,
-                inserts: counter("inserts", "Documents stored, pushed or fetched.")?,
-            })
-        };
         let labels = ["code", "method", "url"];
         let requests = Opts::new("gin_requests_total", "Requests answered.");
         let durations = HistogramOpts::new("gin_request_duration_seconds", "Time to answer.");
         Ok(Self {
-            documents: [document("metadata")?, document("metadata_userdata")?],
-            deletions: counter("metadata_deletions_total", "Documents and instances deleted.")?,
             instances: gauge("firstlight_instances", "Instances in the store.")?,
             cached_bytes: gauge("firstlight_cached_bytes", "Records and views held in memory.")?,
             connections: gauge("firstlight_connections", "Open connections.")?,
             refused_connections: counter("firstlight_refused_connections_total", "Over a cap.")?,
-            dropped_events: counter("firstlight_dropped_events_total", "Boot events not stored.")?,
             watchers: gauge("firstlight_watchers", "Requests that wait for a change.")?,
             requests: add(&registry, IntCounterVec::new(requests, &labels))?,
             durations: add(
@@ -103,10 +76,6 @@ impl Metrics {
             series: RwLock::default(),
             registry,
         })
-    }
-
-    pub fn of(&self, kind: Kind) -> &DocumentMetrics {
-        &self.documents[kind as usize]
     }
 
     pub fn count(&self, exchange: Exchange<'_>) {

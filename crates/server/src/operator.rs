@@ -14,9 +14,9 @@ use prometheus::{Gauge, IntCounter, IntGauge, core::Collector, proto::MetricFami
 use serde_json::json;
 
 use crate::{
-    App,
-    hollow::WithRedirect,
-    reply::{self, Refusal, Reply},
+    app::App,
+    netboot::BootService,
+    reply::{self, HttpError, Reply, WithRedirect},
 };
 
 const GET: MethodFilter = MethodFilter::GET;
@@ -42,31 +42,33 @@ async fn live() -> Reply {
 }
 
 async fn ready(State(app): State<Arc<App>>) -> Reply {
-    let store_fault = match &app.records.store {
+    let store_fault = match app.store() {
         Some(store) => store.ping().await.err().map(|cause| cause.to_string()),
         None => None,
     };
-    if let Some(cause) = store_fault.or_else(|| app.netboot_fault()) {
+    if let Some(cause) = store_fault.or_else(|| app.boot_service.get().and_then(BootService::fault))
+    {
         tracing::error!(%cause, "not ready");
-        let down = Refusal::with_body(StatusCode::SERVICE_UNAVAILABLE, &json!({"status": "DOWN"}));
+        let down =
+            HttpError::with_body(StatusCode::SERVICE_UNAVAILABLE, &json!({"status": "DOWN"}));
         return Err(down.header(header::RETRY_AFTER, "1"));
     }
     live().await
 }
 
 async fn metrics(State(app): State<Arc<App>>) -> Reply {
-    if let Some(store) = &app.records.store {
+    if let Some(store) = app.store() {
         app.metrics.instances.set(store.instance_count().try_into().unwrap_or(i64::MAX));
         app.metrics
             .cached_bytes
-            .set((store.cached_bytes() + app.views.cached_bytes()).cast_signed());
+            .set((store.cached_bytes() + app.fleet.views.cached_bytes()).cast_signed());
     }
     let mut families = app.metrics.registry.gather();
-    if let Some(store) = &app.records.store {
-        families.extend(store_metrics(store).map_err(Refusal::internal)?);
+    if let Some(store) = app.store() {
+        families.extend(store_metrics(store).map_err(HttpError::internal)?);
     }
     let text = prometheus::TextEncoder.encode_to_string(&families);
-    let body = text.map_err(Refusal::internal)?.into();
+    let body = text.map_err(HttpError::internal)?.into();
     Ok(reply::page(Page { content_type: prometheus::TEXT_FORMAT, body }))
 }
 

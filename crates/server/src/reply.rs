@@ -1,25 +1,30 @@
-//! Replies, and refusals in Hollow's wording.
+//! Replies, and errors in Hollow's wording.
 
 use std::fmt::Display;
 
 use axum::{
+    Router,
     body::Body,
     response::{IntoResponse, Response},
+    routing::{MethodFilter, MethodRouter, on},
 };
 use bytes::Bytes;
 use firstlight_dialects::{JSON, Page};
+use firstlight_fleet::{Code, Error as FleetError};
 use firstlight_model::FieldError;
 use firstlight_store::Error as StoreError;
 use http::{HeaderName, HeaderValue, Method, StatusCode, Uri, header};
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
-pub(crate) type Reply = Result<Response, Refusal>;
+pub(crate) type Reply = Result<Response, HttpError>;
 
 /// Any answer but a success.
 #[derive(Clone, Debug)]
-pub(crate) struct Refusal {
+pub(crate) struct HttpError {
     pub status: StatusCode,
+    /// For programs. Hollow's routes leave it out, since their bodies are Hollow's to the byte.
+    pub code: Option<&'static str>,
     body: Bytes,
     header: Option<Box<(HeaderName, HeaderValue)>>,
 }
@@ -33,7 +38,7 @@ pub(crate) fn page(page: Page) -> Response {
 }
 
 pub(crate) fn json(value: &impl Serialize) -> Reply {
-    let body = serde_json::to_vec(value).map_err(Refusal::internal)?;
+    let body = serde_json::to_vec(value).map_err(HttpError::internal)?;
     Ok(page(Page { content_type: JSON, body: body.into() }))
 }
 
@@ -51,17 +56,81 @@ pub(crate) fn without_slash(method: &Method, uri: &Uri) -> Response {
     (status, [(header::LOCATION, location)]).into_response()
 }
 
-impl Refusal {
+pub(crate) trait WithRedirect<S> {
+    /// Adds a route, and redirects `methods` to it from the same path with a final slash.
+    fn with_redirect(self, path: &str, methods: MethodFilter, handlers: MethodRouter<S>) -> Self;
+}
+
+impl<S: Clone + Send + Sync + 'static> WithRedirect<S> for Router<S> {
+    fn with_redirect(self, path: &str, methods: MethodFilter, handlers: MethodRouter<S>) -> Self {
+        let redirect = |method: Method, uri: Uri| async move { without_slash(&method, &uri) };
+        self.route(path, handlers).route(&format!("{path}/"), on(methods, redirect))
+    }
+}
+
+/// Adds the `code` to the body of an error. Any other response is left as it is.
+pub(crate) fn with_code(mut response: Response) -> Response {
+    let Some(error) = response.extensions_mut().remove::<HttpError>() else { return response };
+    let Some(code) = error.code else { return response };
+    let mut body: Map<String, Value> = serde_json::from_slice(&error.body).unwrap_or_default();
+    body.entry("message").or_insert_with(|| error.message().into());
+    body.insert("code".into(), code.into());
+    let headers = response.headers_mut();
+    headers.remove(header::CONTENT_LENGTH);
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(JSON));
+    response.map(|_| Value::from(body).to_string().into())
+}
+
+/// The code of an error that has no more exact one.
+fn code_of(status: StatusCode) -> &'static str {
+    match status {
+        StatusCode::BAD_REQUEST => Code::Invalid.name(),
+        StatusCode::UNAUTHORIZED => "unauthorized",
+        StatusCode::FORBIDDEN => "forbidden",
+        StatusCode::NOT_FOUND => Code::NotFound.name(),
+        StatusCode::METHOD_NOT_ALLOWED => "method_not_allowed",
+        StatusCode::REQUEST_TIMEOUT => "timeout",
+        StatusCode::PAYLOAD_TOO_LARGE => Code::TooLarge.name(),
+        StatusCode::SERVICE_UNAVAILABLE => Code::Unavailable.name(),
+        _ => Code::Internal.name(),
+    }
+}
+
+fn status_of(code: Code) -> StatusCode {
+    match code {
+        Code::Invalid | Code::MissingReference | Code::RenderFailed => StatusCode::BAD_REQUEST,
+        Code::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+        Code::NotFound => StatusCode::NOT_FOUND,
+        Code::Conflict | Code::InUse | Code::StaleEdit | Code::PruneChanged => StatusCode::CONFLICT,
+        Code::AttemptEnded | Code::NoStore => StatusCode::CONFLICT,
+        Code::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
+        Code::WrongTicket => StatusCode::FORBIDDEN,
+        Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        Code::DiskFull => StatusCode::INSUFFICIENT_STORAGE,
+        Code::Internal => StatusCode::INTERNAL_SERVER_ERROR,
+    }
+}
+
+impl HttpError {
     pub fn new(status: StatusCode, message: impl Display) -> Self {
         Self::with_body(status, &json!({"message": message.to_string()}))
     }
 
     pub fn with_body(status: StatusCode, body: &Value) -> Self {
-        Self { status, body: body.to_string().into(), header: None }
+        Self { body: body.to_string().into(), ..Self::bare(status) }
     }
 
     pub fn bare(status: StatusCode) -> Self {
-        Self { status, body: Bytes::new(), header: None }
+        Self { status, code: Some(code_of(status)), body: Bytes::new(), header: None }
+    }
+
+    pub fn code(self, code: &'static str) -> Self {
+        Self { code: Some(code), ..self }
+    }
+
+    /// For a body that must stay as it is on every route.
+    pub fn without_code(self) -> Self {
+        Self { code: None, ..self }
     }
 
     pub fn bad_request(message: impl Display) -> Self {
@@ -73,7 +142,7 @@ impl Refusal {
     }
 
     pub fn no_route() -> Self {
-        Self::new(StatusCode::NOT_FOUND, "invalid request - route not found")
+        Self::new(StatusCode::NOT_FOUND, "invalid request - route not found").code("no_route")
     }
 
     /// `allowed` lists the methods that the path takes.
@@ -102,7 +171,7 @@ impl Refusal {
         self
     }
 
-    pub fn field(status: StatusCode, error: &FieldError) -> Self {
+    fn field(status: StatusCode, error: &FieldError) -> Self {
         let FieldError { field, problem, .. } = error;
         Self::with_body(
             status,
@@ -112,52 +181,51 @@ impl Refusal {
 
     pub fn message(&self) -> String {
         let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
-        body["message"].as_str().map_or_else(|| self.status.to_string(), str::to_owned)
-    }
-
-    pub fn body(&self) -> &Bytes {
-        &self.body
+        let message = body["message"].as_str().or(body["errors"][0].as_str());
+        message.map_or_else(|| self.status.to_string(), str::to_owned)
     }
 }
 
-impl From<FieldError> for Refusal {
-    fn from(error: FieldError) -> Self {
-        let too_large = StatusCode::PAYLOAD_TOO_LARGE;
-        Self::field(if error.too_large { too_large } else { StatusCode::BAD_REQUEST }, &error)
-    }
-}
-
-impl From<StoreError> for Refusal {
-    fn from(error: StoreError) -> Self {
-        match error {
-            StoreError::NotFound(_) | StoreError::NoProfile(_) => {
-                Self::new(StatusCode::NOT_FOUND, error)
-            }
-            StoreError::PreconditionFailed => Self::new(StatusCode::PRECONDITION_FAILED, error),
-            StoreError::Invalid(error) => error.into(),
-            StoreError::Conflict(error) => Self::field(StatusCode::CONFLICT, &error),
+impl From<FleetError> for HttpError {
+    fn from(error: FleetError) -> Self {
+        let code = error.code();
+        let reply = match (&error, code) {
+            (FleetError::Field(_, field), _) => Self::field(status_of(code), field),
             // The cause may name hosts and roles, which are none of a guest's business.
-            StoreError::Unavailable(cause) => {
+            (FleetError::Store(StoreError::Unavailable(cause)), _) => {
                 tracing::debug!(cause, "the database is unavailable");
                 Self::busy("the database is unavailable; try again")
             }
-            // A newer replica has migrated the database, and that one can take the write.
-            StoreError::TooNew { .. } => Self::busy(error),
-            StoreError::DiskFull => {
-                tracing::error!(cause = %error, "a request failed");
-                Self::new(StatusCode::INSUFFICIENT_STORAGE, error)
-            }
-            other => Self::internal(other),
+            (_, Code::Unavailable) => Self::busy(&error),
+            (_, Code::Internal) => Self::internal(&error),
+            _ => Self::new(status_of(code), &error),
+        };
+        if code == Code::DiskFull {
+            tracing::error!(cause = %error, "a request failed");
         }
+        reply.code(code.name())
     }
 }
 
-impl IntoResponse for Refusal {
+impl From<FieldError> for HttpError {
+    fn from(error: FieldError) -> Self {
+        FleetError::from(error).into()
+    }
+}
+
+impl From<StoreError> for HttpError {
+    fn from(error: StoreError) -> Self {
+        FleetError::from(error).into()
+    }
+}
+
+impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
-        let body = Page { content_type: JSON, body: self.body };
+        let body = Page { content_type: JSON, body: self.body.clone() };
         let mut response = if body.body.is_empty() { empty() } else { page(body) };
         *response.status_mut() = self.status;
-        response.headers_mut().extend(self.header.map(|header| *header));
+        response.headers_mut().extend(self.header.clone().map(|header| *header));
+        response.extensions_mut().insert(self);
         response
     }
 }

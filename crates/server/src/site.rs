@@ -10,25 +10,83 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use firstlight_dialects::{Dialect, Route};
-use firstlight_http::{Hangup, RequestBody};
+use firstlight_fleet::TapOwner;
+use firstlight_http::{Handler, Hangup, RequestBody};
 use http::{HeaderValue, Method, Uri, header, request::Parts};
-use tower_service::Service;
+use tower_service::Service as _;
 
 use crate::{
-    App, Exposure, admin, catalog, connection::Peer, guest, hollow, metrics::Exchange, netboot,
-    operator, reply::Refusal,
+    admin,
+    app::App,
+    catalog_files, console,
+    guest::{self, Call, Client, GuestRoute},
+    hollow,
+    metrics::Exchange,
+    operator, pixiecore,
+    reply::{self, HttpError},
+    transport::{Listener, ListenerOptions, Peer, Service},
 };
 
-#[derive(Clone)]
+/// Which routes a listener offers. Health is on all of them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Exposure {
+    Everything,
+    Guests,
+    Admin,
+}
+
 pub(crate) struct Site {
     pub app: Arc<App>,
     exposure: Exposure,
     router: Router,
 }
 
+/// A site, as one connection sees it.
+pub(crate) struct SiteHandler<'a> {
+    site: &'a Site,
+    client: Client<'a>,
+}
+
+impl Listener {
+    /// Serves in the background, until [`App::stop`].
+    pub fn serve(self, app: &Arc<App>, exposure: Exposure) {
+        let options = ListenerOptions {
+            max_connections: app.config.http.connections,
+            max_connections_per_address: app.config.http.connections_per_address,
+            proxies: app.config.guests.trusted_proxies.clone(),
+            header_timeout: app.config.http.header_timeout,
+            open_connections: app.metrics.connections.clone(),
+            refused_connections: app.metrics.refused_connections.clone(),
+        };
+        self.start(Site::new(app.clone(), exposure), options, &app.tasks);
+    }
+}
+
+impl Service for Site {
+    fn handler<'a>(&'a self, peer: &'a Peer) -> impl Handler<Body = Body> + Send + 'a {
+        SiteHandler { site: self, client: Client::new(peer, None) }
+    }
+}
+
+impl Handler for SiteHandler<'_> {
+    type Body = Body;
+
+    fn handle(
+        &self,
+        request: Request<RequestBody>,
+        hangup: &dyn Hangup,
+    ) -> impl Future<Output = Response> + Send {
+        self.site.handle(&self.client, request, hangup)
+    }
+
+    fn replies_from_memory(&self, method: &Method, uri: &Uri) -> bool {
+        matches!(self.site.guest_route(method, uri), Some(GuestRoute::Dialect(_)))
+    }
+}
+
 impl Site {
-    pub fn new(app: Arc<App>, exposure: Exposure) -> Self {
-        let no_route = || async { Refusal::no_route() };
+    fn new(app: Arc<App>, exposure: Exposure) -> Self {
+        let no_route = || async { HttpError::no_route() };
         let mut router = operator::health_routes();
         if exposure != Exposure::Guests {
             router = router.merge(operator::routes()).merge(hollow::routes());
@@ -36,8 +94,8 @@ impl Site {
         // Hollow answers an unknown method as it does an unknown path.
         router = router.method_not_allowed_fallback(no_route);
         if exposure != Exposure::Guests {
-            router = router.merge(admin::routes()).merge(crate::console::routes());
-            router = router.merge(netboot::routes());
+            router = router.merge(admin::routes()).merge(console::routes());
+            router = router.merge(pixiecore::routes());
         }
         let router = router.route_layer(middleware::from_fn(note_route)).fallback(no_route);
         Self { router: router.with_state(app.clone()), app, exposure }
@@ -45,37 +103,46 @@ impl Site {
 
     /// Only the guest routes. Others go by the caller's address, which on a tap is a mere claim.
     pub fn without_router(app: Arc<App>) -> Self {
-        let router = Router::new().fallback(|| async { Refusal::no_route() });
+        let router = Router::new().fallback(|| async { HttpError::no_route() });
         Self { router, app, exposure: Exposure::Guests }
     }
 
-    pub fn guest_route<'a>(&self, method: &Method, uri: &'a Uri) -> Option<Route<'a>> {
-        let (_, path) = guest::split_ticket(uri.path());
-        self.app.ec2_2009().route(method, path).filter(|_| self.exposure != Exposure::Admin)
+    pub fn tap_handler<'a>(&'a self, peer: &'a Peer, owner: &'a TapOwner) -> SiteHandler<'a> {
+        SiteHandler { site: self, client: Client::new(peer, Some(owner)) }
+    }
+
+    fn guest_route<'a>(&self, method: &Method, uri: &'a Uri) -> Option<GuestRoute<'a>> {
+        if self.exposure == Exposure::Admin {
+            return None;
+        }
+        GuestRoute::of(self.app.ec2_2009(), method, guest::split_ticket(uri.path()).1)
     }
 
     /// The methods that this path takes, if it is a guest route or the catalog's. Hollow answers a
     /// wrong method as it does an unknown path, so its own routes are left out.
     fn allowed_methods(&self, uri: &Uri) -> Option<&'static str> {
-        if uri.path().starts_with(catalog::ROUTE_PREFIX) {
+        if uri.path().starts_with(catalog_files::ROUTE_PREFIX) {
             return Some("GET, HEAD");
         }
-        if self.guest_route(&Method::POST, uri) == Some(Route::PhoneHome) {
+        if self.guest_route(&Method::POST, uri).is_some() {
             return Some("POST");
         }
         if self.guest_route(&Method::PUT, uri).is_some() {
             return Some("PUT");
         }
-        match self.guest_route(&Method::GET, uri)? {
+        let GuestRoute::Dialect(route) = self.guest_route(&Method::GET, uri)? else {
+            return Some("GET, HEAD");
+        };
+        match route {
             Route::Document(_) | Route::StraySlash | Route::Page(Dialect::Hollow, _) => None,
             Route::Index(_) if uri.path() == "/" => None,
             _ => Some("GET, HEAD"),
         }
     }
 
-    pub async fn handle(
+    async fn handle(
         &self,
-        peer: &Peer,
+        client: &Client<'_>,
         request: Request<RequestBody>,
         hangup: &dyn Hangup,
     ) -> Response {
@@ -85,13 +152,12 @@ impl Site {
         let (ticket, path) = guest::split_ticket(parts.uri.path());
         let (mut response, route) = match self.guest_route(&parts.method, &parts.uri) {
             Some(route) => {
-                drop(body);
-                let (app, parts) = (&*self.app, &parts);
-                let call = guest::Call { app, peer, parts, hangup, ticket, route, started };
-                (call.answer().await, Cow::Borrowed(route.label()))
+                let call =
+                    Call { app: &self.app, client, parts: &parts, hangup, ticket, route, started };
+                (call.answer(body).await, Cow::Borrowed(route.label()))
             }
             // Boxed, since every request pays for the size of this future.
-            None => Box::pin(self.other_route(&parts, body, peer)).await,
+            None => Box::pin(self.other_route(&parts, body, client)).await,
         };
         response
             .headers_mut()
@@ -100,7 +166,7 @@ impl Site {
         let (method, status, took) = (&parts.method, response.status(), started.elapsed());
         if self.app.config.access_log {
             let (status, micros) = (status.as_u16(), took.as_micros() as f64);
-            tracing::info!(peer = %peer.address, %method, path, status, micros, "request");
+            tracing::info!(peer = %client.peer.address, %method, path, status, micros, "request");
         }
         let body_sizes = [request_size, response.body().size_hint().lower()];
         self.app.metrics.count(Exchange { method, route, status, took, body_sizes });
@@ -112,25 +178,43 @@ impl Site {
         &self,
         parts: &Parts,
         body: RequestBody,
-        peer: &Peer,
+        client: &Client<'_>,
     ) -> (Response, Cow<'static, str>) {
         let path = parts.uri.path();
+        let not_found = || HttpError::not_found().into_response();
+        // On a tap the address is the guest's own claim, which must not get it another's ticket.
+        let is_on_tap = client.tap_owner.is_some();
         if self.exposure != Exposure::Admin && path.starts_with(firstlight_netboot::ROUTE_PREFIX) {
-            return (self.app.netboot_route(parts, peer).await, "/_/*".into());
+            let response = match self.app.boot_service.get() {
+                Some(service) if !is_on_tap => service.respond(parts, client.peer).await,
+                _ => not_found(),
+            };
+            return (response, "/_/*".into());
         }
         let is_read = parts.method == Method::GET || parts.method == Method::HEAD;
-        if is_read && path.starts_with(catalog::ROUTE_PREFIX) {
-            return (self.app.catalog_route(parts, peer).await, "/catalog/*".into());
+        if is_read && path.starts_with(catalog_files::ROUTE_PREFIX) {
+            if is_on_tap {
+                return (not_found(), "/catalog/*".into());
+            }
+            let response = catalog_files::respond(&self.app, parts, client.peer).await;
+            return (response, "/catalog/*".into());
         }
-        if let Some(allowed) = self.allowed_methods(&parts.uri) {
-            return (Refusal::wrong_method(allowed).into_response(), "unknown".into());
+        let mut response = match self.allowed_methods(&parts.uri) {
+            Some(allowed) => HttpError::wrong_method(allowed).into_response(),
+            None => {
+                let mut request = Request::from_parts(parts.clone(), Body::new(body));
+                request.extensions_mut().insert(client.peer.address);
+                let Ok(response) = self.router.clone().call(request).await;
+                response
+            }
+        };
+        let pattern = response.extensions_mut().remove::<MatchedPath>();
+        if path.starts_with(admin::ROUTE_PREFIX) {
+            response = reply::with_code(response);
+        } else if pattern.is_none() && self.exposure != Exposure::Admin {
+            guest::note_wrong_path(&self.app, client, parts).await;
         }
-        let mut request = Request::from_parts(parts.clone(), Body::new(body));
-        request.extensions_mut().insert(peer.address);
-        let Ok(response) = self.router.clone().call(request).await;
-        let pattern =
-            response.extensions().get::<MatchedPath>().map(|path| path.as_str().to_owned());
-        (response, pattern.map_or("unknown".into(), Cow::Owned))
+        (response, pattern.map_or("unknown".into(), |pattern| pattern.as_str().to_owned().into()))
     }
 }
 

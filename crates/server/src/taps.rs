@@ -7,46 +7,29 @@ use std::{
     time::{Duration, Instant},
 };
 
+use firstlight_fleet::{TapOwner, Who};
 use firstlight_model::{Event, Instance, Mac, Step, Tap};
 use firstlight_store::Store;
 use firstlight_tap::{Attachment, Counters, Listener, Service, Stream, Taps, Task};
 use foldhash::HashMap;
 use jiff::Timestamp;
 use tokio_util::task::TaskTracker;
-use uuid::Uuid;
 
 use crate::{
-    App,
-    connection::{self, Peer},
-    link::Link,
-    records::Who,
+    app::App,
     site::Site,
     taps_metrics::TapMetrics,
+    transport::{Link, Peer, serve_connection},
 };
 
 const METADATA_ADDRESS: Ipv4Addr = Ipv4Addr::new(169, 254, 169, 254);
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 
-/// Whom a tap was attached for.
-#[derive(PartialEq)]
-pub(crate) struct Owner {
-    pub id: Uuid,
-    tap: Tap,
-    macs: Vec<Mac>,
-}
-
-impl Owner {
-    /// A record changes a moment before its attachment does. In between, nobody is served.
-    pub fn is_still(&self, instance: &Instance) -> bool {
-        instance.tap.as_ref() == Some(&self.tap) && instance.macs == self.macs
-    }
-}
-
 impl App {
     /// Attaches the taps of `node`, and goes on following the records until [`App::stop`].
     /// `hop_limit` is the IP TTL of replies.
     pub async fn serve_taps(self: &Arc<Self>, node: &str, hop_limit: NonZeroU8) {
-        let Some(store) = self.records.store.clone() else { return };
+        let Some(store) = self.fleet.store().cloned() else { return };
         let mut changes = store.taps_changed();
         let mut node = Node {
             name: node.to_owned(),
@@ -81,7 +64,7 @@ struct Node {
     site: Arc<Site>,
     /// Started for the first tap, so that other servers need no netlink.
     taps: Option<Taps>,
-    owners: HashMap<String, Arc<Owner>>,
+    owners: HashMap<String, Arc<TapOwner>>,
     counters: Arc<Counters>,
     connections: TaskTracker,
 }
@@ -151,13 +134,13 @@ impl Node {
         Ok(())
     }
 
-    async fn wanted(&self) -> Result<HashMap<String, Owner>, firstlight_store::Error> {
+    async fn wanted(&self) -> Result<HashMap<String, TapOwner>, firstlight_store::Error> {
         let mut wanted = HashMap::default();
         for (name, _) in self.store.taps(&self.name) {
             let tap = Tap { node: self.name.clone(), name: name.clone() };
             if let Some(record) = self.store.by_tap(&tap).await? {
                 let Instance { id, macs, .. } = &record.instance;
-                wanted.insert(name, Owner { id: *id, tap, macs: macs.clone() });
+                wanted.insert(name, TapOwner { id: *id, tap, macs: macs.clone() });
             }
         }
         Ok(wanted)
@@ -175,7 +158,7 @@ impl Node {
 
 struct TapGuest {
     site: Arc<Site>,
-    owner: Arc<Owner>,
+    owner: Arc<TapOwner>,
     connections: TaskTracker,
 }
 
@@ -184,21 +167,30 @@ impl TapGuest {
         tracing::warn!(id = %self.owner.id, "{reason}");
         let event = Event::new(Timestamp::now(), Step::Metadata, reason);
         let instance = Some(self.owner.id);
-        self.site.app.events.note(Event { refused: true, instance, mac, ..event });
+        self.site.app.fleet.timeline.note(Event { refused: true, instance, mac, ..event });
     }
 }
 
 impl Service for TapGuest {
     fn serve(self: Arc<Self>, stream: Stream) -> Task {
         Box::pin(self.connections.clone().track_future(async move {
-            let peer = Peer::on_tap((*stream.peer_addr().ip()).into(), self.owner.clone());
-            connection::serve(&self.site, Link { stream, peer: &peer }, &peer).await;
+            let app = &self.site.app;
+            let peer = Peer::new((*stream.peer_addr().ip()).into(), false);
+            let handler = self.site.tap_handler(&peer, &self.owner);
+            let link = Link { stream, peer: &peer };
+            serve_connection(link, &peer, &handler, app.config.http.header_timeout, &app.tasks)
+                .await;
         }))
     }
 
     fn unlisted_mac(&self, mac: [u8; 6]) {
-        let Owner { id, tap, .. } = &*self.owner;
-        if self.site.app.events.is_news(Who::Id(*id), Step::Metadata, true, Instant::now()) {
+        let TapOwner { id, tap, .. } = &*self.owner;
+        if self.site.app.fleet.timeline.is_news(
+            Who::Id(*id),
+            Step::Metadata,
+            Some("an unlisted MAC"),
+            Instant::now(),
+        ) {
             let mac = Mac(mac);
             let reason = format!("{mac} asked on {tap}, and is not among this instance's macs");
             self.note_refusal(Some(mac), reason);

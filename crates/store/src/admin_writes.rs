@@ -1,4 +1,5 @@
-//! Writes of whole instances, as the admin API and manifests make them.
+//! Writes of whole instances, for a program that uses the store alone. They know nothing of groups,
+//! templates or attempts. The server makes its own through [`crate::Edit`].
 
 use std::collections::HashMap;
 
@@ -62,7 +63,8 @@ pub struct Report {
 }
 
 impl Precondition {
-    pub(crate) fn check(&self, old: Option<Revision>) -> Result<(), Error> {
+    /// `old` is the stored record's revision, if there is one.
+    pub fn check(&self, old: Option<Revision>) -> Result<(), Error> {
         let holds = match self {
             Self::None => true,
             Self::Absent => old.is_none(),
@@ -198,14 +200,8 @@ impl Transaction<'_> {
             let problem = format!("this instance's id is {id}, and an id cannot change");
             return Err(Error::Invalid(FieldError::new("id", problem)));
         }
-        if let Some(name) = &spec.instance.name
-            && let Some(owner) = self.database.id_named(name)?.filter(|owner| *owner != id)
-        {
-            let problem =
-                format!("{name} is the name of instance {owner}; rename or delete that one");
-            return Err(Error::Conflict(FieldError::new("name", problem)));
-        }
         let instance = Instance { id, ..spec.instance };
+        self.check_name_is_free(&instance)?;
         // What an operator writes no longer expires as an upstream's reply does.
         let fetched_at = Kind::ALL.map(|_| None);
         let mut record = Record { instance, fetched_at, ..self.draft(id, old) };
@@ -226,12 +222,12 @@ impl Transaction<'_> {
     }
 
     fn apply(&mut self, specs: Vec<InstanceSpec>) -> Result<Vec<Applied>, Error> {
-        let renamed = self.free_old_names(&specs)?;
+        let renamed = self.free_old_names(&Vec::from_iter(&specs))?;
         let mut results = Vec::with_capacity(specs.len());
         let mut specs = specs.into_iter();
         for position in 0..specs.len() {
             if position % PREFETCH == 0 {
-                self.database.prefetch(&specs.as_slice()[..specs.len().min(PREFETCH)])?;
+                self.database.prefetch(&Vec::from_iter(specs.as_slice().iter().take(PREFETCH)))?;
             }
             let Some(spec) = specs.next() else { break };
             let mut old = spec.key().map_or(Ok(None), |key| self.find(&key))?;
@@ -261,7 +257,7 @@ impl Transaction<'_> {
     }
 
     /// Clears the names that the manifest changes, so that its order does not matter.
-    fn free_old_names(&self, specs: &[InstanceSpec]) -> Result<HashMap<Uuid, String>, Error> {
+    pub fn free_old_names(&self, specs: &[&InstanceSpec]) -> Result<HashMap<Uuid, String>, Error> {
         let mut renamed = HashMap::new();
         for chunk in specs.chunks(PREFETCH).filter(|chunk| chunk.iter().any(|it| it.id.is_some())) {
             self.database.prefetch(chunk)?;

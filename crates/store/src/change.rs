@@ -2,7 +2,9 @@
 
 use std::{fmt, str::FromStr};
 
-use firstlight_model::{Address, AddressError, Instance, Kind, Mac, Profile, Revision, Tap};
+use firstlight_model::{
+    Address, AddressError, Instance, Kind, Mac, Object, ResourceKind, Revision, Tap,
+};
 use jiff::Timestamp;
 use uuid::Uuid;
 
@@ -92,8 +94,8 @@ pub(crate) enum IndexUpdate {
         gained: Vec<Claim>,
         released: Vec<Claim>,
     },
-    /// Without a profile, it was deleted.
-    Profile { revision: Revision, name: String, profile: Option<Box<Profile>> },
+    /// Without an object, it was deleted.
+    Object { revision: Revision, kind: &'static ResourceKind, name: String, object: Option<Object> },
     /// A later release's kind of change, which only moves the log on.
     Unknown { revision: Revision },
 }

@@ -7,6 +7,7 @@ use uuid::Uuid;
 use crate::{
     Claim, Error, Store,
     change::{Change, Parts},
+    database::NewColumns,
     transaction::Transaction,
     writer::Undo,
 };
@@ -72,20 +73,24 @@ impl Store {
 
     /// Returns false if there was no such document.
     pub async fn delete_document(&self, id: Uuid, kind: Kind) -> Result<bool, Error> {
-        self.write(move |tx| match tx.database.record(id)? {
-            Some(old) if old.instance.document(kind).is_some() => {
-                tx.remove_document(&old, kind).map(|()| true)
-            }
-            _ => Ok(false),
-        })
-        .await
+        self.write(move |tx| tx.delete_document(id, kind)).await
     }
 }
 
 impl Transaction<'_> {
-    fn push(&mut self, push: Push, with_addresses: bool) -> Result<bool, Error> {
-        let old = self.database.record(push.id)?;
-        let mut new = self.draft(push.id, old.as_ref());
+    pub fn delete_document(&mut self, id: Uuid, kind: Kind) -> Result<bool, Error> {
+        match self.database.record(id)? {
+            Some(old) if old.instance.document(kind).is_some() => {
+                self.remove_document(&old, kind).map(|()| true)
+            }
+            _ => Ok(false),
+        }
+    }
+
+    pub fn push(&mut self, push: Push, with_addresses: bool) -> Result<bool, Error> {
+        let stored = self.database.stored(push.id)?;
+        let old = stored.as_ref().map(|stored| &*stored.record);
+        let mut new = self.draft(push.id, old);
         let kind = push.document.kind();
         let fetched_at = std::mem::replace(&mut new.fetched_at[kind as usize], self.asked_at);
         if let (Document::Metadata(incoming), Some(stored)) =
@@ -94,7 +99,7 @@ impl Transaction<'_> {
         {
             // The upstream still knows the instance, so our newer copy starts another TTL.
             if fetched_at.is_some() && self.asked_at.is_some() {
-                self.save(old.as_ref(), &mut new, Parts::NONE)?;
+                self.save(old, &mut new, Parts::NONE)?;
             }
             return Ok(false);
         }
@@ -104,7 +109,14 @@ impl Transaction<'_> {
             new.instance.addresses = push.addresses;
             parts = parts.and(Parts::CLAIMS);
         }
-        self.save(old.as_ref(), &mut new, parts).map(|_| true)
+        let mut columns = NewColumns::default();
+        if let (Kind::Userdata, Some(stored)) = (kind, &stored)
+            && stored.additions().userdata_template.is_some()
+        {
+            // An instance has userdata or a template of it, and never both.
+            columns.additions.insert(stored.additions().clone()).userdata_template = None;
+        }
+        self.save_with(old, &mut new, parts, &columns).map(|_| true)
     }
 
     /// The changes that are newer than a reply, or `None` if one of them outdates its document.
@@ -134,7 +146,9 @@ impl Transaction<'_> {
         // given it more than Hollow knows of.
         new.instance.addresses.clear();
         let id = old.instance.id;
-        if new.instance == Instance::new(id) && !self.database.has_unknown_fields(id)? {
+        let has_additions = self.database.stored(id)?.is_some_and(|stored| stored.has_additions());
+        let is_bare = new.instance == Instance::new(id) && !has_additions;
+        if is_bare && !self.database.has_unknown_fields(id)? {
             self.delete(old)
         } else {
             self.save(Some(old), &mut new, Parts::ALL).map(drop)

@@ -2,14 +2,11 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use firstlight_model::{Address, Mac, Revision};
+use firstlight_model::{Address, Mac, Objects, Revision};
 use foldhash::HashMap;
 use uuid::Uuid;
 
-use crate::{
-    StoredProfile,
-    change::{Claim, IndexUpdate},
-};
+use crate::change::{Claim, IndexUpdate};
 
 /// A fleet uses a handful of prefix lengths, so one hash probe for each length in use beats a
 /// trie's walk, in less memory.
@@ -22,7 +19,8 @@ pub(crate) struct Index {
     lengths: [Vec<(u8, usize)>; 2],
     /// By node, then by name.
     taps: HashMap<String, BTreeMap<String, Uuid>>,
-    pub profiles: BTreeMap<String, Arc<StoredProfile>>,
+    /// Copied when it changes, so that a reader can keep the set that goes with its record.
+    pub objects: Arc<Objects>,
     pub latest: Revision,
 }
 
@@ -105,21 +103,16 @@ impl Index {
                 }
                 self.latest = *revision;
             }
-            IndexUpdate::Profile { revision, name, profile } => {
-                match profile.clone() {
-                    Some(profile) => {
-                        self.set_profile(StoredProfile { profile: *profile, revision: *revision })
-                    }
-                    None => _ = self.profiles.remove(name),
+            IndexUpdate::Object { revision, kind, name, object } => {
+                let objects = Arc::make_mut(&mut self.objects);
+                match object {
+                    Some(object) => objects.insert(object.clone(), *revision),
+                    None => objects.remove(kind.singular, name),
                 }
                 self.latest = *revision;
             }
             IndexUpdate::Unknown { revision } => self.latest = *revision,
         }
-    }
-
-    pub fn set_profile(&mut self, stored: StoredProfile) {
-        self.profiles.insert(stored.profile.name.clone(), stored.into());
     }
 
     fn recount(&mut self, address: &Address, change: fn(usize) -> usize) {

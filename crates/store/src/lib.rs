@@ -8,6 +8,7 @@
 mod admin_writes;
 mod change;
 mod database;
+mod edit;
 mod error;
 mod events;
 mod hollow_database;
@@ -30,14 +31,15 @@ mod writer;
 
 pub use admin_writes::{Applied, Outcome, Precondition, Report, Taken};
 pub use change::Claim;
+pub use edit::{Edit, EditError};
 pub use error::Error;
 pub use hollow_database::{HollowDatabase, Overlap};
 pub use hollow_writes::{Asked, Push};
-pub use listing::{Exported, Filter, Page};
+pub use listing::{Exported, Filter, InstancePage, Item, Page};
 pub use location::Location;
 pub use lock::Lock;
 pub use memory::Watch;
 pub use postgres::{PostgresUrl, inspect_postgres};
 pub use profiles::StoredProfile;
 pub use sqlite::back_up;
-pub use store::{Options, Store};
+pub use store::{Lookup, Options, Store};

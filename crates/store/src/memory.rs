@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use firstlight_model::{Record, Revision};
+use firstlight_model::{Objects, Record, Revision, StoredInstance};
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 use quick_cache::{OptionsBuilder, Weighter, sync::Cache};
@@ -16,30 +16,30 @@ const TYPICAL_RECORD_SIZE: usize = 4096;
 pub(crate) struct Memory {
     pub index: RwLock<Index>,
     /// Changed and read only under the index's lock, so each entry is at the index's revision.
-    cache: Cache<Uuid, Arc<Record>, RecordSize>,
+    cache: Cache<Uuid, StoredInstance, RecordSize>,
     pub published: watch::Sender<()>,
     pub taps_changed: watch::Sender<()>,
     watchers: Mutex<HashMap<Uuid, watch::Sender<()>>>,
 }
 
 pub(crate) enum Found {
-    Cached(Arc<Record>),
+    Cached(StoredInstance),
     Stored(Uuid, Revision),
 }
 
 #[derive(Clone)]
 struct RecordSize;
 
-impl Weighter<Uuid, Arc<Record>> for RecordSize {
-    fn weight(&self, _: &Uuid, record: &Arc<Record>) -> u64 {
+impl Weighter<Uuid, StoredInstance> for RecordSize {
+    fn weight(&self, _: &Uuid, stored: &StoredInstance) -> u64 {
         // Twice the struct stands for the cache's own entry and the allocator's rounding.
-        (2 * size_of::<Record>() + record.instance.heap_size()) as u64
+        (2 * size_of::<Record>() + stored.heap_size()) as u64
     }
 }
 
 /// One shard, since a record larger than its shard is never cached. More would gain little: every
 /// read shares the index's lock as it is.
-fn new_cache(size: usize) -> Cache<Uuid, Arc<Record>, RecordSize> {
+fn new_cache(size: usize) -> Cache<Uuid, StoredInstance, RecordSize> {
     let entries = (size / TYPICAL_RECORD_SIZE).max(1);
     let mut options = OptionsBuilder::new();
     options.shards(1).estimated_items_capacity(entries).weight_capacity(size as u64);
@@ -58,19 +58,29 @@ impl Memory {
         })
     }
 
-    /// The instance that `identify` picks, if there is one.
-    pub fn find(&self, identify: impl FnOnce(&Index) -> Option<Uuid>) -> Option<Found> {
+    /// The instance that `identify` picks, if there is one, and the resources of that moment.
+    pub fn find(
+        &self,
+        identify: impl FnOnce(&Index) -> Option<Uuid>,
+    ) -> Option<(Found, Arc<Objects>)> {
         let index = self.index.read();
         let id = identify(&index)?;
-        let cached = self.cache.get(&id).map(Found::Cached);
-        cached.or_else(|| Some(Found::Stored(id, index.revision(id)?)))
+        let found = match self.cache.get(&id) {
+            Some(stored) => Found::Cached(stored),
+            None => Found::Stored(id, index.revision(id)?),
+        };
+        Some((found, index.objects.clone()))
+    }
+
+    pub fn objects(&self) -> Arc<Objects> {
+        self.index.read().objects.clone()
     }
 
     /// Caches a record, unless it has been replaced since it was read.
-    pub fn keep(&self, record: &Arc<Record>) {
-        let (index, id) = (self.index.read(), record.instance.id);
-        if index.revision(id) == Some(record.revision) {
-            self.cache.insert(id, record.clone());
+    pub fn keep(&self, stored: &StoredInstance) {
+        let (index, id) = (self.index.read(), stored.instance().id);
+        if index.revision(id) == Some(stored.record.revision) {
+            self.cache.insert(id, stored.clone());
         }
     }
 
@@ -78,7 +88,8 @@ impl Memory {
         self.cache.weight()
     }
 
-    /// Applies committed changes, all at once. Returns whether an instance lost callers by them.
+    /// Applies committed changes, all at once. Returns whether an instance lost callers by them, or a
+    /// resource changed: a group may have lost members, which must not get its secrets any more.
     pub fn publish(&self, updates: &[IndexUpdate]) -> bool {
         if updates.is_empty() {
             return false;
@@ -111,6 +122,10 @@ impl Memory {
         }
         self.published.send_replace(());
         let watchers = self.watchers.lock();
+        if updates.iter().any(|update| matches!(update, IndexUpdate::Object { .. })) {
+            watchers.values().for_each(|sender| sender.send_replace(()));
+            return true;
+        }
         affected
             .iter()
             .filter_map(|id| watchers.get(id))
@@ -172,7 +187,7 @@ mod tests {
     fn a_record_may_take_most_of_the_cache() {
         let cache = new_cache(4 << 20);
         let instance = Instance { userdata: Some(vec![0; 3 << 20].into()), ..Instance::default() };
-        cache.insert(instance.id, Arc::new(Record { instance, ..Record::default() }));
+        cache.insert(instance.id, Record { instance, ..Record::default() }.into());
         assert_eq!(cache.len(), 1);
     }
 
@@ -188,14 +203,18 @@ mod tests {
                 gained,
                 released,
             }]);
-            Arc::new(Record { instance: Instance::new(id), revision, ..Record::default() })
+            StoredInstance::from(Record {
+                instance: Instance::new(id),
+                revision,
+                ..Record::default()
+            })
         };
         let first = write(1);
         memory.keep(&first);
-        assert!(matches!(memory.find(|_| Some(id)), Some(Found::Cached(_))));
+        assert!(matches!(memory.find(|_| Some(id)), Some((Found::Cached(_), _))));
         write(2);
         // As a reader does that was slow to return with its row.
         memory.keep(&first);
-        assert!(matches!(memory.find(|_| Some(id)), Some(Found::Stored(_, 2))));
+        assert!(matches!(memory.find(|_| Some(id)), Some((Found::Stored(_, 2), _))));
     }
 }

@@ -1,6 +1,10 @@
-//! Profiles, and the boot settings that name them. All profiles are held in memory.
+//! Resources, and the methods that know only profiles. All resources are held in memory.
 
-use firstlight_model::{Boot, FieldError, Key, Profile, Record, Revision};
+use firstlight_model::{
+    Boot, BootProfile, FieldError, Key, Object, Profile, Record, ResourceKind, Revision,
+    StoredObject,
+};
+use serde_json::json;
 
 use crate::{
     Error, Outcome, Precondition, Store,
@@ -14,7 +18,15 @@ pub struct StoredProfile {
     pub revision: Revision,
 }
 
+impl StoredProfile {
+    pub(crate) fn of(stored: &StoredObject) -> Option<Self> {
+        let profile = stored.object.downcast::<BootProfile>()?.profile.clone();
+        Some(Self { profile, revision: stored.revision })
+    }
+}
+
 impl Store {
+    /// A stored profile keeps its `files`, which a [`Profile`] cannot name.
     pub async fn put_profile(
         &self,
         profile: Profile,
@@ -23,22 +35,26 @@ impl Store {
         self.write(move |tx| tx.put_profile(profile, &precondition)).await
     }
 
-    /// Refuses while an instance names the profile.
+    /// Refuses while an instance or a group names the profile.
     pub async fn delete_profile(
         &self,
         name: String,
         precondition: Precondition,
     ) -> Result<(), Error> {
-        self.write(move |tx| {
-            let old = tx.database.profile(&name)?.ok_or_else(|| Error::NoProfile(name.clone()))?;
-            precondition.check(Some(old.revision))?;
-            if let Some(id) = tx.database.profile_user(&name)? {
-                let user = tx.database.record(id)?.and_then(|record| record.instance.name);
-                let user = user.unwrap_or_else(|| id.to_string());
-                let problem = format!("instance {user} boots {name}; change its `boot` first");
+        self.edit(false, move |edit| {
+            let kind = ResourceKind::profile();
+            let old = edit.objects().find(kind.singular, &name);
+            precondition
+                .check(Some(old.ok_or_else(|| Error::NoProfile(name.clone()))?.revision))?;
+            let instance = edit.instance_naming(kind, &name)?;
+            let object = edit.objects().naming(kind.singular, &name);
+            let user = (instance.map(|(stored, _)| format!("instance {}", stored.label())))
+                .or(object.map(|(object, _)| object.to_string()));
+            if let Some(user) = user {
+                let problem = format!("{user} boots {name}; change its `boot` first");
                 return Err(Error::Conflict(FieldError::new("", problem)));
             }
-            tx.set_profile(name, None).map(drop)
+            edit.delete_object(kind, &name)
         })
         .await
     }
@@ -64,12 +80,21 @@ impl Transaction<'_> {
     ) -> Result<(Outcome, StoredProfile), Error> {
         let old = self.database.profile(&profile.name)?;
         precondition.check(old.as_ref().map(|old| old.revision))?;
-        let outcome = match old {
-            Some(old) if old.profile == profile => return Ok((Outcome::Unchanged, old)),
-            Some(_) => Outcome::Updated,
+        let mut body = json!(profile);
+        let outcome = match &old {
             None => Outcome::Created,
+            Some(old) => match StoredProfile::of(old) {
+                Some(stored) if stored.profile == profile => {
+                    return Ok((Outcome::Unchanged, stored));
+                }
+                _ => {
+                    body["files"] = old.object.body()["files"].clone();
+                    Outcome::Updated
+                }
+            },
         };
-        let revision = self.set_profile(profile.name.clone(), Some(profile.clone()))?;
+        let whole = ResourceKind::profile().restore(&profile.name, &body);
+        let revision = self.put_object(whole.unwrap_or_else(|| profile.clone().into()))?;
         Ok((outcome, StoredProfile { profile, revision }))
     }
 
@@ -83,13 +108,23 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    fn set_profile(&mut self, name: String, profile: Option<Profile>) -> Result<Revision, Error> {
+    pub fn put_object(&mut self, object: Object) -> Result<Revision, Error> {
         let revision = self.next_revision();
-        self.database.set_profile(&name, profile.as_ref(), revision)?;
-        self.known_profiles.remove(&name);
-        let update = IndexUpdate::Profile { revision, name, profile: profile.map(Box::new) };
+        self.database.put_object(&object, revision)?;
+        let (kind, name) = (object.kind(), object.name().to_owned());
+        self.log_object(IndexUpdate::Object { revision, kind, name, object: Some(object) })?;
+        Ok(revision)
+    }
+
+    pub fn delete_object(&mut self, kind: &'static ResourceKind, name: &str) -> Result<(), Error> {
+        let revision = self.next_revision();
+        self.database.delete_object(kind, name)?;
+        self.log_object(IndexUpdate::Object { revision, kind, name: name.into(), object: None })
+    }
+
+    fn log_object(&mut self, update: IndexUpdate) -> Result<(), Error> {
         self.database.append_change(self.now, &update, None)?;
         self.updates.push(update);
-        Ok(revision)
+        Ok(())
     }
 }

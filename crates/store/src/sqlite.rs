@@ -15,8 +15,11 @@ use crate::{
 
 /// Append only: databases in the field were made by these very statements. A database's version
 /// is the number of them that it has had.
-const MIGRATIONS: [&str; 2] =
-    [include_str!("../migrations/sqlite/0001.sql"), include_str!("../migrations/sqlite/0002.sql")];
+const MIGRATIONS: [&str; 3] = [
+    include_str!("../migrations/sqlite/0001.sql"),
+    include_str!("../migrations/sqlite/0002.sql"),
+    include_str!("../migrations/sqlite/0003.sql"),
+];
 
 /// "FLit", in the file's header.
 const APPLICATION_ID: usize = 0x464c_6974;

@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use firstlight_model::{Key, Mac, Record, Revision, Tap};
+use firstlight_model::{Key, Mac, Objects, Record, ResourceKind, Revision, StoredInstance, Tap};
 use tokio::sync::watch;
 use uuid::Uuid;
 
@@ -54,6 +54,25 @@ pub struct Options {
     pub cache_size: usize,
     /// How long a replica that is cut off from the database may go on answering from memory.
     pub stale_reads: Duration,
+}
+
+/// How to find one instance.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub enum Lookup<'a> {
+    /// The one with the longest prefix that holds this address.
+    Address(IpAddr),
+    Mac(Mac),
+    Id(Uuid),
+    /// This sees every acknowledged write, on whichever replica it was made.
+    Key(&'a Key),
+}
+
+/// An instance, and the resources as they were at its revision or later.
+type Snapshot = (StoredInstance, Arc<Objects>);
+
+fn record_of(found: Option<Snapshot>) -> Option<Arc<Record>> {
+    found.map(|(stored, _)| stored.record)
 }
 
 impl Store {
@@ -172,16 +191,16 @@ impl Store {
 
     /// The instance with the longest prefix that holds `ip`.
     pub async fn by_address(&self, ip: IpAddr) -> Result<Option<Arc<Record>>, Error> {
-        self.current(|index| index.covering(ip.into())).await
+        self.find(Lookup::Address(ip)).await.map(record_of)
     }
 
     pub async fn by_mac(&self, mac: Mac) -> Result<Option<Arc<Record>>, Error> {
-        self.current(|index| index.owner(&Claim::Mac(mac))).await
+        self.find(Lookup::Mac(mac)).await.map(record_of)
     }
 
     pub async fn by_tap(&self, tap: &Tap) -> Result<Option<Arc<Record>>, Error> {
         let claim = Claim::Tap(tap.clone().into());
-        self.current(|index| index.owner(&claim)).await
+        self.current(|index| index.owner(&claim)).await.map(record_of)
     }
 
     /// Each tap of that node, with its instance.
@@ -194,26 +213,55 @@ impl Store {
         self.memory.taps_changed.subscribe()
     }
 
+    /// Every resource. Without [`Self::catch_up`], another replica's last change may be missing.
+    pub fn objects(&self) -> Arc<Objects> {
+        self.memory.objects()
+    }
+
     pub fn profile(&self, name: &str) -> Option<Arc<StoredProfile>> {
-        self.memory.index.read().profiles.get(name).cloned()
+        let kind = ResourceKind::profile().singular;
+        StoredProfile::of(self.objects().find(kind, name)?).map(Arc::new)
     }
 
     /// In order of name.
     pub fn profiles(&self) -> Vec<Arc<StoredProfile>> {
-        self.memory.index.read().profiles.values().cloned().collect()
+        self.objects().iter().filter_map(StoredProfile::of).map(Arc::new).collect()
     }
 
     pub async fn by_id(&self, id: Uuid) -> Result<Option<Arc<Record>>, Error> {
-        match self.current(|_| Some(id)).await? {
-            // Whoever knows the id may have it from another replica, a moment ago.
-            None if self.replica.is_some() => Box::pin(self.by_key(&Key::Id(id))).await,
-            found => Ok(found),
-        }
+        self.find(Lookup::Id(id)).await.map(record_of)
     }
 
     /// Sees every acknowledged write, on whichever replica it was made.
     pub async fn by_key(&self, key: &Key) -> Result<Option<Arc<Record>>, Error> {
-        let id = match key.clone() {
+        self.find(Lookup::Key(key)).await.map(record_of)
+    }
+
+    /// A whole instance, and the resources of the same moment.
+    pub async fn find(
+        &self,
+        lookup: Lookup<'_>,
+    ) -> Result<Option<(StoredInstance, Arc<Objects>)>, Error> {
+        let identify = |index: &Index| match lookup {
+            Lookup::Address(ip) => index.covering(ip.into()),
+            Lookup::Mac(mac) => index.owner(&Claim::Mac(mac)),
+            Lookup::Id(id) => Some(id),
+            Lookup::Key(_) => None,
+        };
+        if let Lookup::Key(key) = lookup {
+            return Box::pin(self.find_latest(key.clone())).await;
+        }
+        match (self.current(identify).await?, lookup) {
+            // Whoever knows the id may have it from another replica, a moment ago.
+            (None, Lookup::Id(id)) if self.replica.is_some() => {
+                Box::pin(self.find_latest(Key::Id(id))).await
+            }
+            (found, _) => Ok(found),
+        }
+    }
+
+    async fn find_latest(&self, key: Key) -> Result<Option<Snapshot>, Error> {
+        let id = match key {
             Key::Id(id) => Some(id),
             Key::Name(name) => self.read_row(move |database| database.id_named(&name)).await?,
         };
@@ -226,15 +274,15 @@ impl Store {
     async fn current(
         &self,
         identify: impl Fn(&Index) -> Option<Uuid>,
-    ) -> Result<Option<Arc<Record>>, Error> {
+    ) -> Result<Option<Snapshot>, Error> {
         loop {
             let freshness = match &self.replica {
                 Some(replica) if !replica.holds_lease() => Box::pin(replica.renew()).await?,
                 _ => Freshness::Fresh,
             };
-            let (id, revision) = match self.memory.find(&identify) {
-                Some(Found::Cached(record)) => return Ok(Some(record)),
-                Some(Found::Stored(id, revision)) => (id, revision),
+            let (id, revision, objects) = match self.memory.find(&identify) {
+                Some((Found::Cached(stored), objects)) => return Ok(Some((stored, objects))),
+                Some((Found::Stored(id, revision), objects)) => (id, revision, objects),
                 None if freshness == Freshness::Fresh => return Ok(None),
                 // The caller may be new. It would try again after a 503, but not after a 404.
                 None => {
@@ -243,25 +291,25 @@ impl Store {
                     ));
                 }
             };
-            if let Some(record) = Box::pin(self.load(id, revision)).await? {
-                return Ok(Some(record));
+            if let Some(stored) = Box::pin(self.load(id, revision)).await? {
+                return Ok(Some((stored, objects)));
             }
         }
     }
 
     /// Reads that revision's row. If it has been replaced, waits until the index knows.
-    async fn load(&self, id: Uuid, revision: Revision) -> Result<Option<Arc<Record>>, Error> {
+    async fn load(&self, id: Uuid, revision: Revision) -> Result<Option<StoredInstance>, Error> {
         let memory = self.memory.clone();
         let read = move |database: &Database| {
             // Of many requests that missed the cache together, only the first few read the row.
-            if let Some(Found::Cached(record)) = memory.find(|_| Some(id)) {
-                return Ok(Some(record));
+            if let Some((Found::Cached(stored), _)) = memory.find(|_| Some(id)) {
+                return Ok(Some(stored));
             }
-            Ok(database.record(id)?.map(Arc::new).inspect(|record| memory.keep(record)))
+            Ok(database.stored(id)?.inspect(|stored| memory.keep(stored)))
         };
         let row = self.read_row(read).await?;
-        if let Some(record) = row.filter(|record| record.revision == revision) {
-            return Ok(Some(record));
+        if let Some(stored) = row.filter(|stored| stored.record.revision == revision) {
+            return Ok(Some(stored));
         }
         if let Some(replica) = &self.replica {
             let is_fresh = replica.catch_up().await? == Freshness::Fresh;
@@ -279,7 +327,7 @@ impl Store {
         }
     }
 
-    /// Starts listening for changes to an instance, or to who owns its addresses.
+    /// Starts listening for changes to an instance, to who owns its addresses, or to any resource.
     pub fn watch(&self, id: Uuid) -> Watch {
         self.memory.watch(id)
     }
@@ -296,6 +344,11 @@ impl Store {
         };
         let stored = self.write_unindexed(Undo::WithGroup, add).await?;
         stored.ok_or(Error::Stopped)
+    }
+
+    /// Whether a caller from this address is taken for some instance, as far as memory knows.
+    pub fn has_address(&self, ip: IpAddr) -> bool {
+        self.memory.index.read().covering(ip.into()).is_some()
     }
 
     pub fn latest_revision(&self) -> Revision {

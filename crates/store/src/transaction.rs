@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use firstlight_model::{Instance, Key, Record, Revision};
+use firstlight_model::{FieldError, Instance, Key, Record, Revision};
 use jiff::Timestamp;
 use uuid::Uuid;
 
 use crate::{
     Claim, Error, Taken,
     change::{Change, IndexUpdate, Parts},
-    database::Database,
+    database::{Database, NewColumns},
     owners::Owners,
 };
 
@@ -61,12 +61,39 @@ impl<'a> Transaction<'a> {
         old.map_or_else(blank, Record::clone)
     }
 
-    /// Replaces `old` with `new`, first taking its claims from whoever has them.
+    pub fn check_name_is_free(&self, instance: &Instance) -> Result<(), Error> {
+        if let Some(name) = &instance.name
+            && let Some(owner) = self.database.id_named(name)?.filter(|owner| *owner != instance.id)
+        {
+            let problem =
+                format!("{name} is the name of instance {owner}; rename or delete that one");
+            return Err(Error::Conflict(FieldError::new("name", problem)));
+        }
+        Ok(())
+    }
+
+    /// For a write that knows nothing of an instance's status. If it changes the views of that
+    /// status, the status is dropped, and so follows from them again.
     pub fn save(
         &mut self,
         old: Option<&Record>,
         new: &mut Record,
         parts: Parts,
+    ) -> Result<Vec<Taken>, Error> {
+        let has_same_views = old.is_none_or(|old| {
+            old.instance.boot == new.instance.boot && old.declared_boot == new.declared_boot
+        });
+        let status = (!has_same_views).then(String::new);
+        self.save_with(old, new, parts, &NewColumns { status, ..NewColumns::default() })
+    }
+
+    /// Replaces `old` with `new`, first taking its claims from whoever has them.
+    pub fn save_with(
+        &mut self,
+        old: Option<&Record>,
+        new: &mut Record,
+        parts: Parts,
+        columns: &NewColumns,
     ) -> Result<Vec<Taken>, Error> {
         let old = old.map(|record| &record.instance);
         let before = old.map(Claim::all_of).unwrap_or_default();
@@ -76,8 +103,10 @@ impl<'a> Transaction<'a> {
         gained.iter().try_for_each(|claim| self.database.put_claim(claim, new))?;
         let kept = if parts.includes(Parts::CLAIMS) { after } else { Vec::new() };
         new.revision = self.log(new, parts, kept, gained, released, false)?;
-        new.updated_at = self.now;
-        self.database.put_record(new, old)?;
+        if columns.kept_etag.is_none() {
+            new.updated_at = self.now;
+        }
+        self.database.put_record(new, old, columns)?;
         Ok(taken)
     }
 

@@ -5,7 +5,7 @@ use std::io::BufWriter;
 use anyhow::{Context, ensure};
 use clap::ValueEnum;
 use firstlight_manifest::{Format, ManifestWriter};
-use firstlight_model::Section;
+use firstlight_model::INSTANCES;
 use reqwest::Method;
 
 use crate::{
@@ -37,7 +37,7 @@ impl Export {
             Output::Json => Format::Json,
         };
         let mut writer = ManifestWriter::new(BufWriter::new(Stdout), format);
-        let (mut line, mut section, mut is_whole) = (Vec::new(), Section::Profiles, false);
+        let (mut line, mut section, mut is_whole) = (Vec::new(), String::new(), false);
         while let Some(chunk) = response.chunk().await.context("the export is incomplete")? {
             if reader_has_gone() {
                 return Ok(());
@@ -45,16 +45,24 @@ impl Export {
             for piece in chunk.split_inclusive(|byte| *byte == b'\n') {
                 line.extend_from_slice(piece);
                 let Some(text) = line.strip_suffix(b"\n") else { continue };
-                match text.strip_suffix(b",").unwrap_or(text) {
-                    b"{\"profiles\": [" => {}
-                    b"], \"instances\": [" => section = Section::Instances,
-                    b"]}" => is_whole = true,
-                    record => writer.add(section, &serde_json::from_slice(record)?)?,
+                if let Some(key) = section_started_by(text) {
+                    section = key;
+                } else if text == b"]}" {
+                    is_whole = true;
+                } else {
+                    let record = text.strip_suffix(b",").unwrap_or(text);
+                    writer.add_to(&section, &serde_json::from_slice(record)?)?;
                 }
                 line.clear();
             }
         }
         ensure!(is_whole, "the export is incomplete");
-        Ok(writer.finish(Section::Instances)?)
+        Ok(writer.finish_as(INSTANCES)?)
     }
+}
+
+/// The key in `{"profiles": [` or `], "groups": [`. A later release's server may have more.
+fn section_started_by(line: &[u8]) -> Option<String> {
+    let rest = line.strip_prefix(b"{\"").or_else(|| line.strip_prefix(b"], \""))?;
+    String::from_utf8(rest.strip_suffix(b"\": [")?.to_vec()).ok()
 }

@@ -5,15 +5,12 @@ use std::io::BufWriter;
 use anyhow::ensure;
 use clap::ValueEnum;
 use firstlight_manifest::{Format, ManifestWriter};
-use firstlight_model::{
-    Section,
-    json::{scalar_list, scalar_text},
-};
+use firstlight_model::json::{scalar_list, scalar_text};
 use reqwest::Method;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::Resource;
+use super::kind::RecordKind;
 use crate::{
     client::{Client, Connection},
     table,
@@ -34,7 +31,7 @@ enum Output {
 
 #[derive(clap::Args)]
 pub struct Get {
-    resource: Resource,
+    resource: RecordKind,
     /// One record's name or id
     #[arg(conflicts_with = "Filter")]
     name: Option<String>,
@@ -54,6 +51,9 @@ struct Filter {
     /// Only instances with this tag
     #[arg(long)]
     tag: Option<String>,
+    /// Only instances that are in this group
+    #[arg(long, value_name = "NAME")]
+    group: Option<String>,
     /// The instance that a caller from this address is taken for
     #[arg(long, value_name = "IP")]
     address: Option<std::net::IpAddr>,
@@ -62,21 +62,17 @@ struct Filter {
     mac: Option<String>,
 }
 
-#[derive(Deserialize)]
-struct Page {
-    #[serde(alias = "profiles")]
-    instances: Vec<Object>,
-    next: Option<String>,
-}
-
 impl Get {
     pub async fn run(&self) -> anyhow::Result<()> {
         let client = self.connection.open()?;
-        let section = self.resource.section();
+        let section = self.resource.plural();
         let is_filtered = serde_json::to_value(&self.filter)?
             .as_object()
             .is_some_and(|all| !all.values().all(Value::is_null));
-        ensure!(section == Section::Instances || !is_filtered, "only instances can be filtered");
+        ensure!(
+            matches!(self.resource, RecordKind::Instance) || !is_filtered,
+            "only instances can be filtered"
+        );
         let format = match (self.output, &self.name) {
             (Output::Table, _) => return self.print_table(&client).await,
             (Output::Json, Some(_)) => {
@@ -88,28 +84,38 @@ impl Get {
             (Output::Yaml, _) => Format::Yaml,
         };
         let mut writer = ManifestWriter::new(BufWriter::new(Stdout), format);
-        self.each(&client, |instance| Ok(writer.add(section, &instance)?)).await?;
-        Ok(writer.finish(section)?)
+        self.each(&client, |instance| Ok(writer.add_to(section, &instance)?)).await?;
+        Ok(writer.finish_as(section)?)
     }
 
     async fn print_table(&self, client: &Client) -> anyhow::Result<()> {
-        let (mut instances, mut profiles) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
         self.each(client, |record| {
-            match self.resource {
-                Resource::Instances => instances.push(row(&record.into())),
-                Resource::Profiles => profiles.push(profile_row(&record.into())),
-            }
+            let record = Value::from(record);
+            rows.push(match self.resource {
+                RecordKind::Instance => instance_row(&record).into(),
+                RecordKind::Resource(kind) => {
+                    let cells = kind.columns.iter().map(|(_, cell)| cell(&record));
+                    let name = scalar_text(&record["name"]);
+                    [name]
+                        .into_iter()
+                        .chain(cells)
+                        .map(Option::unwrap_or_default)
+                        .collect::<Vec<_>>()
+                }
+            });
             Ok(())
         })
         .await?;
-        instances.sort();
+        rows.sort();
+        let mut heads = vec!["NAME"];
         match self.resource {
-            Resource::Instances => table::print(
-                ["NAME", "HOSTNAME", "ADDRESSES", "TAGS", "NETBOOT", "PHONED HOME", "ID"],
-                instances,
-            ),
-            Resource::Profiles => table::print(["NAME", "BOOTS", "CMDLINE"], profiles),
+            RecordKind::Instance => {
+                heads.extend(["HOSTNAME", "ADDRESSES", "TAGS", "NETBOOT", "PHONED HOME", "ID"]);
+            }
+            RecordKind::Resource(kind) => heads.extend(kind.columns.iter().map(|(head, _)| head)),
         }
+        table::print_rows(&heads, rows)
     }
 
     async fn each(
@@ -117,25 +123,33 @@ impl Get {
         client: &Client,
         mut visit: impl FnMut(Object) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let list = self.resource.section().key();
+        let list = self.resource.plural();
+        // An instance always comes with its status.
+        let status = matches!(self.resource, RecordKind::Resource(_)).then_some(("status", true));
         if let Some(name) = &self.name {
-            return visit(client.json(client.request(Method::GET, &[list, name])).await?);
+            let request = client.request(Method::GET, &[list, name]).query(status.as_slice());
+            return visit(client.json(request).await?);
         }
         let mut cursor = None;
         loop {
             let request = (client.request(Method::GET, &[list]).query(&self.filter))
+                .query(status.as_slice())
                 .query(&[("limit", PAGE_SIZE)])
                 .query(&[("brief", self.output == Output::Table)])
                 .query(cursor.map(|cursor| ("cursor", cursor)).as_slice());
-            let page: Page = client.json(request).await?;
-            page.instances.into_iter().try_for_each(&mut visit)?;
-            let Some(next) = page.next.filter(|_| !reader_has_gone()) else { return Ok(()) };
-            cursor = Some(next);
+            let mut page: Object = client.json(request).await?;
+            let records: Vec<Object> =
+                serde_json::from_value(page.remove(list).unwrap_or_default())?;
+            records.into_iter().try_for_each(&mut visit)?;
+            cursor = page.get("next").and_then(scalar_text);
+            if cursor.is_none() || reader_has_gone() {
+                return Ok(());
+            }
         }
     }
 }
 
-fn row(instance: &Value) -> [String; 7] {
+fn instance_row(instance: &Value) -> [String; 7] {
     // A brief entry has at its top what a whole one has in its metadata.
     let labels = instance.get("metadata").unwrap_or(instance);
     let text = |value| scalar_text(value).unwrap_or_default();
@@ -156,14 +170,4 @@ fn row(instance: &Value) -> [String; 7] {
         table::time(&instance["status"]["phoned_home_at"]),
         text(&instance["id"]),
     ]
-}
-
-fn profile_row(profile: &Value) -> [String; 3] {
-    let image = || Some(format!("image {}", scalar_text(&profile["image"]["release"])?));
-    [
-        scalar_text(&profile["name"]),
-        scalar_text(&profile["kernel"]).or_else(image),
-        scalar_text(&profile["cmdline"]),
-    ]
-    .map(Option::unwrap_or_default)
 }

@@ -70,8 +70,27 @@ struct Explanation {
     identity: String,
     netboot: String,
     metadata: String,
+    #[serde(default)]
+    groups: Vec<String>,
+    #[serde(default)]
+    sources: Vec<ValueSource>,
+    attempt: Option<Attempt>,
     diagnosis: Diagnosis,
     boots: Vec<Vec<Event>>,
+}
+
+#[derive(Deserialize)]
+struct ValueSource {
+    field: String,
+    group: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Attempt {
+    profile: String,
+    state: String,
+    netbooted_at: Option<Timestamp>,
+    message: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -80,6 +99,19 @@ struct Diagnosis {
     step: Option<String>,
     at: Option<Timestamp>,
     cause: Option<String>,
+}
+
+impl Attempt {
+    fn describe(&self) -> String {
+        let mut text = format!("{}, with the profile {}.", self.state, self.profile);
+        if self.state == "up" && self.netbooted_at.is_none() {
+            text += " It phoned home, but was never seen to netboot that profile.";
+        }
+        if let Some(message) = &self.message {
+            text += &format!(" Its installer last said: {message}");
+        }
+        text
+    }
 }
 
 impl Event {
@@ -142,8 +174,16 @@ impl Explain {
         if self.output == Output::Json {
             return print_line(format!("{reply:#}"));
         }
-        let Explanation { identity, netboot, metadata, diagnosis, mut boots } =
-            Explanation::deserialize(&reply)?;
+        let Explanation {
+            identity,
+            netboot,
+            metadata,
+            groups,
+            sources,
+            attempt,
+            diagnosis,
+            mut boots,
+        } = Explanation::deserialize(&reply)?;
         let (step, at) = (diagnosis.step.unwrap_or_default(), diagnosis.at.unwrap_or_default());
         let standing = match diagnosis.state.as_str() {
             "unseen" => {
@@ -159,9 +199,17 @@ impl Explain {
             // A later release's server may have more states.
             other => format!("Its state is `{other}`."),
         };
-        print_line(format!(
-            "Machine:    {identity}\nFirmware:   {netboot}\nGuest:      {metadata}\nLast boot:  {standing}"
-        ))?;
+        print_line(format!("Machine:    {identity}"))?;
+        if !groups.is_empty() {
+            print_line(format!("Groups:     {}", groups.join(", ")))?;
+        }
+        for ValueSource { field, group } in sources {
+            let source = group.map_or("is its own".to_owned(), |it| format!("from group {it}"));
+            print_line(format!("            {field} {source}"))?;
+        }
+        print_line(format!("Firmware:   {netboot}\nGuest:      {metadata}"))?;
+        attempt.iter().try_for_each(|it| print_line(format!("Attempt:    {}", it.describe())))?;
+        print_line(format!("Last boot:  {standing}"))?;
         diagnosis.cause.iter().try_for_each(|cause| print_line(format!("Cause:      {cause}")))?;
         let boot = boots.pop().unwrap_or_default();
         let start = boot.first().map(|event| event.at).unwrap_or_default();

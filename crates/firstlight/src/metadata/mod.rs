@@ -114,7 +114,8 @@ impl Command {
 
 async fn fetch(connection: &Connection, name: &str) -> anyhow::Result<Record> {
     let client = connection.open()?;
-    let form = client.json(client.request(Method::GET, &["instances", name])).await?;
+    let request = client.request(Method::GET, &["instances", name]).query(&[("resolved", true)]);
+    let form = client.json(request).await?;
     let InstanceSpec { id, instance, .. } = InstanceSpec::from_json(&form, &Limits::WIDEST)?;
     let id = id.context("the server's reply has no id")?;
     Ok(Record { instance: Instance { id, ..instance }, ..Record::default() })

@@ -51,8 +51,7 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     )?;
     let catalog = flags.catalog.config(&flags.storage.directory()).await?;
     let (record_cache_size, view_cache_size) = flags.limits.cache_sizes();
-    let store = open_store(&flags, record_cache_size, manifest).await?;
-    let instances = store.as_ref().map(Store::instance_count);
+    let store = open_store(&flags, record_cache_size).await?;
     let config = Config {
         admin_token,
         oidc,
@@ -65,7 +64,14 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     };
     let app = App::new(config, store).await?;
     app.set_ec2_2009(flags.guests.ec2_2009());
+    if let Some(name) = &netboot.policy.default_profile {
+        app.fleet().changes.set_default_profile(name);
+    }
+    if !flags.apply.is_empty() {
+        reload::apply(app.fleet(), manifest).await?;
+    }
     app.start_netboot(netboot).await?;
+    let instances = app.store().map(Store::instance_count);
 
     let mut signals = hangups.and_stop_signals()?;
     let (listen, admin_listen) =
@@ -154,11 +160,7 @@ fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<Listener> {
     })
 }
 
-async fn open_store(
-    flags: &Flags,
-    cache_size: usize,
-    manifest: Manifest,
-) -> anyhow::Result<Option<Store>> {
+async fn open_store(flags: &Flags, cache_size: usize) -> anyhow::Result<Option<Store>> {
     if !flags.lookup.db_enabled {
         ensure!(flags.apply.is_empty(), "--apply needs a database; leave out --db-enabled=false");
         return Ok(None);
@@ -169,9 +171,5 @@ async fn open_store(
     }
     let options = Options { cache_size, stale_reads: flags.stale_reads };
     let store = Store::open_at(location.clone(), options).await;
-    let store = store.with_context(|| format!("cannot open {location}"))?;
-    if !flags.apply.is_empty() {
-        reload::apply(&store, manifest).await?;
-    }
-    Ok(Some(store))
+    store.map(Some).with_context(|| format!("cannot open {location}"))
 }

@@ -3,10 +3,13 @@
 use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Context, ensure};
+use firstlight_fleet::{
+    Error, Fleet,
+    changes::{Outcome, Prune, Request},
+};
 use firstlight_manifest::Manifest;
 use firstlight_model::Limits;
 use firstlight_server::App;
-use firstlight_store::{Error, Outcome, Store};
 use tokio::sync::Notify;
 
 use super::Flags;
@@ -60,9 +63,9 @@ impl Reloader {
     }
 
     async fn manifests(&self) -> anyhow::Result<()> {
-        let Some(store) = self.app.store().filter(|_| !self.manifests.is_empty()) else {
+        if self.manifests.is_empty() {
             return Ok(());
-        };
+        }
         let (paths, limits) = (self.manifests.clone(), self.limits);
         let load = move || {
             for path in &paths {
@@ -72,19 +75,22 @@ impl Reloader {
             }
             Ok(Manifest::load(&paths, &limits)?)
         };
-        apply(store, tokio::task::spawn_blocking(load).await??).await
+        apply(self.app.fleet(), tokio::task::spawn_blocking(load).await??).await
     }
 }
 
-pub async fn apply(store: &Store, mut manifest: Manifest) -> anyhow::Result<()> {
+/// The fleet logs each change, each claim that moves, and each machine that would be reinstalled.
+pub async fn apply(fleet: &Fleet, mut manifest: Manifest) -> anyhow::Result<()> {
     manifest.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let (profiles, specs) = std::mem::take(&mut manifest.batch).into_parts();
-    let report = store.apply(profiles, specs, false).await.map_err(|error| match error {
-        Error::Conflict(error) | Error::Invalid(error) => located(&manifest, error),
-        other => other.into(),
-    })?;
-    let applied = report.instances;
-    let changed = applied.iter().filter(|applied| applied.outcome != Outcome::Unchanged).count();
-    tracing::info!(instances = applied.len(), changed, "applied the manifest");
+    let batch = std::mem::take(&mut manifest.batch);
+    let instances = batch.specs().len();
+    let request = Request { by: "serve --apply".to_owned(), ..Request::default() };
+    let receipt = match fleet.changes.apply(request, batch, Prune::No).await {
+        Ok(receipt) => receipt,
+        Err(Error::Field(_, error)) => return Err(located(&manifest, error)),
+        Err(other) => return Err(other.into()),
+    };
+    let changed = receipt.changes.len() - receipt.count(Outcome::Unchanged);
+    tracing::info!(instances, changed, "applied the manifest");
     Ok(())
 }

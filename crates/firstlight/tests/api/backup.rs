@@ -69,6 +69,48 @@ fn the_releases_postgresql_database_opens_with_all_that_it_holds() {
     check_contents(&postgres.url(&database), &read_fixture("release-0.1.0/ticket"));
 }
 
+/// SQLite's format 3 and PostgreSQL's format 2 add groups, templates, files and attempts.
+#[test]
+fn a_sqlite_database_with_groups_and_attempts_opens_with_all_that_it_holds() {
+    let directory = tempfile::tempdir().unwrap();
+    let file = directory.path().join("db");
+    fs::copy(fixture("groups/sqlite-3.db"), &file).unwrap();
+    check_groups_and_attempts(&format!("sqlite:{}", file.display()), "groups/sqlite-3.ticket");
+}
+
+#[cfg(feature = "e2e")]
+#[test]
+fn a_postgresql_database_with_groups_and_attempts_opens_with_all_that_it_holds() {
+    let postgres = firstlight_testkit::Postgres::start();
+    let database = postgres.create_database();
+    let dump = read_fixture("groups/postgres-2.sql");
+    postgres.restore(&database, &format!("SET ROLE firstlight;\n{dump}"));
+    check_groups_and_attempts(&postgres.url(&database), "groups/postgres-2.ticket");
+}
+
+/// `web-1` is installing, `web-2` has failed, and `web-3` was installed and then deleted.
+fn check_groups_and_attempts(database: &str, ticket: &str) {
+    let server = Server::start(&["--database", database]);
+    assert_eq!(run(&mut server.cli(&["export"])), read_fixture("groups/export.yaml"));
+    let attempt = |name: &str| {
+        server.admin().get(&format!("/admin/v1/instances/{name}")).json()["status"]["attempt"]
+            .clone()
+    };
+    assert_eq!(attempt("web-1")["state"], "installing");
+    assert_eq!(attempt("web-2")["message"], "no disk");
+    assert!(run(&mut server.cli(&["events", "web-2"])).contains("failed: no disk"));
+
+    let ticket = read_fixture(ticket);
+    let installer = server.guest("127.0.9.9");
+    installer.get(&format!("{}/userdata", ticket.trim())).says("fqdn: web-1.example.com");
+    installer.get(&format!("{}/files/preseed", ticket.trim())).says("hostname web-1");
+    installer.send("POST", &format!("{}/report", ticket.trim()), "state=installed").is(200);
+
+    let again = json!({"macs": ["52:54:00:00:00:03"], "groups": ["web"]});
+    let reply = server.admin().send("PUT", "/admin/v1/instances/new", again).is(201);
+    assert!(reply.header("warning").contains("the installed machine web-3"));
+}
+
 fn fixture(name: &str) -> PathBuf {
     repository().join("crates/firstlight/tests/fixtures").join(name)
 }

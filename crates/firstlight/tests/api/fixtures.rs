@@ -49,3 +49,36 @@ pub fn metric(server: &Server, series: &str) -> Option<u64> {
     let text = server.admin().get("/metrics").is(200).text();
     text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
 }
+
+/// How a command ended.
+pub struct Ended {
+    pub status: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+/// Runs a client command in a directory that holds these files, with `input` on standard input.
+pub fn with_files(server: &Server, line: &str, files: &[(&str, &str)], input: &str) -> Ended {
+    let directory = tempfile::tempdir().unwrap();
+    for (name, content) in files.iter().chain([&(".input", input)]) {
+        fs::write(directory.path().join(name), content).unwrap();
+    }
+    let mut command = server.cli(&line.split(' ').collect::<Vec<_>>());
+    command.stdin(fs::File::open(directory.path().join(".input")).unwrap());
+    let output = command.current_dir(directory.path()).output().unwrap();
+    let [stdout, stderr] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
+    Ended { status: output.status.code().unwrap(), stdout, stderr }
+}
+
+/// Likewise, with one manifest, which `-f m.yaml` is added for.
+pub fn with_manifest(server: &Server, line: &str, manifest: impl ToString) -> Ended {
+    with_files(server, &format!("{line} -f m.yaml"), &[("m.yaml", &manifest.to_string())], "")
+}
+
+/// The path of the ticket in the boot script that this MAC gets.
+#[track_caller]
+pub fn netboot(server: &Server, mac: &str, from: &str) -> String {
+    let script = server.guest(from).get(&format!("/_/ipxe?arch=1&mac={mac}")).is(200).text();
+    let ticket = script.split_once("/t/").expect(&script).1;
+    format!("/t/{}", ticket.split(['/', ' ', '\n']).next().unwrap())
+}

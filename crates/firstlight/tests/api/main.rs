@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod admin;
+mod attempts;
 mod auth;
 mod backup;
 mod commands;
@@ -13,7 +14,9 @@ mod durability;
 mod export;
 mod fixtures;
 mod framing;
+mod groups;
 mod hollow;
+mod layers;
 mod limits;
 mod manifests;
 mod metadata_create;
@@ -23,9 +26,11 @@ mod output;
 mod pressure;
 mod profiles;
 mod redirects;
+mod review;
 mod script_callers;
 mod signals;
 mod streams;
+mod templates;
 mod timeline;
 mod tokens;
 mod upstream;

@@ -17,7 +17,7 @@ fn start(flags: &[&str]) -> (Server, Client) {
 }
 
 /// The reply to a request that was waiting while `act` ran.
-fn woken(server: &Server, guest: &Client, path: &str, act: impl FnOnce()) -> Reply {
+pub fn woken(server: &Server, guest: &Client, path: &str, act: impl FnOnce()) -> Reply {
     thread::scope(|scope| {
         let watcher = scope.spawn(|| guest.get(path));
         eventually("a watcher", || {

@@ -66,9 +66,11 @@ fn an_old_and_a_new_replica_serve_side_by_side() {
     let url = postgres.url(&postgres.create_database());
     let programs = [Program::released(), Program::current()];
     let servers = programs.each_ref().map(|program| program.serve(&url));
-    for [writing, reading] in [[0, 1], [1, 0]] {
-        let program = &programs[writing];
-        let [writer, reader] = [&servers[writing], &servers[reading]];
+    let [reader, writer] = &servers;
+    // The new one has migrated the database, and takes the writes.
+    let refused = reader.admin().send("PUT", "/admin/v1/instances/a", "{}").is(503);
+    assert_eq!(refused.header("retry-after"), "1");
+    for (writing, program) in programs.iter().enumerate() {
         let ticket = fill(program, writer);
         // Each admin read also brings its replica up to date.
         reader.admin().get("/admin/v1/instances/whole").is(200);
@@ -84,12 +86,65 @@ fn an_old_and_a_new_replica_serve_side_by_side() {
         let taker = json!({"addresses": [RESCUED], "metadata": {"by": writing}});
         writer.admin().send("PUT", "/admin/v1/instances/taker", taker).is(201);
         assert_eq!(reader.guest(RESCUED).get("/metadata").is(200).json()["by"], writing);
-        program.call(reader, "delete instance taker");
-        assert_eq!(writer.guest(RESCUED).get("/metadata").is(200).json(), json!({}));
+        program.call(writer, "delete instance taker");
+        assert_eq!(reader.guest(RESCUED).get("/metadata").is(200).json(), json!({}));
 
         // Events reach the table a moment after their requests.
         eventually("both to show the same", || {
             losses("", &stored(&servers[0]), &stored(&servers[1])).is_empty().then_some(())
         });
     }
+}
+
+#[test]
+#[ignore = "scripts/compat runs it"]
+fn an_old_replica_serves_on_while_groups_and_attempts_are_written() {
+    let postgres = Postgres::start();
+    let url = postgres.url(&postgres.create_database());
+    let old = Program::released().serve(&url);
+    fill(&Program::released(), &old);
+    let new = Program::current().serve(&url);
+    let still_serves = || {
+        // An admin read brings it up to date, and an event's step is read with the event.
+        for route in ["instances", "profiles", "events", "explain/whole", "export"] {
+            old.admin().get(&format!("/admin/v1/{route}")).is(200);
+        }
+        old.guest(WHOLE).get("/userdata").is(200).says("#cloud-config");
+        old.admin().get("/healthz/readiness").is(200);
+    };
+
+    let mac = "52:54:00:00:09:01";
+    let manifest = json!({
+        "profiles": [{
+            "name": "preseeded", "kernel": "http://127.0.0.1:9/k", "cmdline": "s={{ metadata_url }}/",
+            "files": {"preseed": {"template": "{{ name }}"}},
+        }],
+        "groups": [
+            {"name": "all", "match": {}, "metadata": {"domain": "example.com"}},
+            {"name": "listed", "userdata_template": "{{ name }}.{{ metadata.domain }}"},
+        ],
+        "instances": [{
+            "name": "member", "addresses": ["127.0.3.1"], "macs": [mac], "groups": ["listed"],
+            "boot": {"profile": "preseeded", "once": true},
+        }],
+    });
+    new.admin().send("POST", "/admin/v1/apply", manifest).is(200);
+    still_serves();
+    assert_eq!(new.guest("127.0.3.1").get("/userdata").text(), "member.example.com");
+
+    let script = format!("/_/ipxe?arch=1&mac={mac}");
+    let text = new.guest("127.0.3.1").get(&script).is(200).text();
+    let ticket = format!("/t/{}", text.split("/t/").nth(1).unwrap().split('/').next().unwrap());
+    old.guest(STRANGER).get(&format!("{ticket}/metadata")).is(200);
+    new.guest(STRANGER).send("POST", &format!("{ticket}/report"), "state=installed").is(200);
+    eventually("the report's event", || {
+        old.admin().get("/admin/v1/events").is(200).text().contains("installed").then_some(())
+    });
+    still_serves();
+    old.guest("127.0.3.1").get(&script).is(403);
+
+    new.admin().send("DELETE", "/admin/v1/groups/all", "").is(400).says("member");
+    new.admin().send("DELETE", "/admin/v1/instances/member", "").is(204);
+    new.admin().send("DELETE", "/admin/v1/groups/all", "").is(204);
+    still_serves();
 }

@@ -12,8 +12,9 @@ const LATER_WRITES: &str = r#"
     ALTER TABLE instances ADD COLUMN pool TEXT;
     ALTER TABLE changes ADD COLUMN body TEXT;
     UPDATE profiles SET revision = 3, body = '{"name": "p", "install": {"image": "disk.qcow2"}}';
-    INSERT INTO changes SELECT 3, 1, NULL, FALSE, 0, '', '', '', NULL, name, body FROM profiles;
-    INSERT INTO changes VALUES (4, 1, NULL, TRUE, 0, '', '', '', NULL, 'group/web', NULL, '{}');
+    INSERT INTO changes SELECT 3, 1, NULL, FALSE, 0, '', '', '', NULL, name, body
+        FROM profiles;
+    INSERT INTO changes VALUES (4, 1, NULL, TRUE, 0, '', '', '', NULL, 'pool/lab', NULL, '{}');
     INSERT INTO events (subject, at, step, refused, detail, instance_id)
         SELECT id, 1, 'installed', FALSE, '', id FROM instances
 "#;

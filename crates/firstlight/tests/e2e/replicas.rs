@@ -212,3 +212,19 @@ fn a_writer_that_stalls_in_its_turn_is_ended() {
     server.process.wait_for("stalled in a write");
     stalled.wait().unwrap();
 }
+
+#[test]
+fn a_groups_change_reaches_the_other_replica_and_wakes_its_watchers() {
+    let Pair { near, far, postgres: _postgres, .. } = &pair(&[]);
+    let group =
+        |hostname: &str| json!({"name": "g", "match": {}, "metadata": {"hostname": hostname}});
+    near.apply(
+        json!({"groups": [group("one")], "instances": [{"name": "a", "addresses": ["127.0.1.1"]}]}),
+    );
+    await_hostname(&far.guest("127.0.1.1"), "one");
+    let change = || _ = near.admin().send("PUT", "/admin/v1/groups/g", group("two")).is(200);
+    assert_eq!(woken(far, "127.0.1.1", change).text(), "two");
+    near.admin().send("DELETE", "/admin/v1/groups/g", "").is(204);
+    far.admin().get("/admin/v1/groups/g").is(404);
+    assert_eq!(hostname(&far.guest("127.0.1.1")), Value::Null);
+}

@@ -12,7 +12,7 @@ use std::{
 };
 
 use cells::Cells;
-use firstlight_model::Section;
+use firstlight_model::{INSTANCES, section_keys};
 use header::{Header, columns_of, is_headings};
 use headings::Column;
 use kea::LeaseLog;
@@ -39,7 +39,7 @@ pub fn is_inventory(file: &Path, text: &str) -> bool {
 
 fn is_section_key(line: &str) -> bool {
     let start = line.trim_start_matches([' ', '{', '"']);
-    let mut rests = Section::ALL.iter().filter_map(|section| start.strip_prefix(section.key()));
+    let mut rests = section_keys().filter_map(|key| start.strip_prefix(key));
     rests.any(|rest| rest.contains(':'))
 }
 
@@ -138,7 +138,7 @@ impl<'a, 'b, 'c> Table<'a, 'b, 'c> {
         match cells.instance(self.naming) {
             Some(value) => {
                 self.machines += 1;
-                let section = Section::Instances;
+                let section = INSTANCES;
                 self.loader.add(Entry { section, value, line: row.line, fields: Lines::new() });
             }
             // An IPAM lists gateways and reserved addresses too, whose other cells do not matter.

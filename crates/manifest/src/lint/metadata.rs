@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 use super::{network, squeezed, ssh_key};
 
 /// Keys of an instance that one more level of indentation puts into its metadata.
-const INSTANCE_KEYS: [&str; 13] = [
+const INSTANCE_KEYS: [&str; 17] = [
     "addresses",
     "macs",
     "tap",
@@ -20,6 +20,10 @@ const INSTANCE_KEYS: [&str; 13] = [
     "vendordata",
     "vendordata_base64",
     "vendordata_file",
+    "userdata_template",
+    "userdata_template_file",
+    "vendordata_template",
+    "vendordata_template_file",
 ];
 
 /// Fields that guests are served, each with what other tools call it, as `squeezed` spells that.

@@ -16,7 +16,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use firstlight_model::{FieldError, Instance, Mac};
+use firstlight_model::{FieldError, Instance, Mac, decode_base64};
 use serde_json::Value;
 
 #[derive(Default)]
@@ -32,7 +32,7 @@ impl Linter {
         &mut self,
         value: &Value,
         instance: &Instance,
-        attached: &[(&str, PathBuf)],
+        attached: &[(String, PathBuf)],
     ) -> Vec<FieldError> {
         let mut warnings = metadata::check(value);
         warnings.extend(network::check_config(&value["network_config"]));
@@ -48,21 +48,56 @@ impl Linter {
         }
         for (key, bytes) in [("userdata", &instance.userdata), ("vendordata", &instance.vendordata)]
         {
-            let Some(bytes) = bytes else { continue };
-            let mut field = key.to_owned();
-            if let Some((_, file)) = attached.iter().find(|(document, _)| *document == key) {
-                if !self.checked_files.insert(file.clone()) {
-                    continue;
-                }
-                if bytes.is_empty() {
-                    warnings.push(FieldError::new(key, "the file is empty"));
-                }
-            } else if value[key].is_null() {
-                field += "_base64";
-            }
-            let flaws = self.flaws.entry(bytes.clone()).or_insert_with(|| userdata::flaws(bytes));
-            warnings.extend(flaws.iter().map(|flaw| FieldError::new(&field, flaw)));
+            warnings
+                .extend(bytes.iter().flat_map(|it| self.check_document(key, it, value, attached)));
         }
+        warnings
+    }
+
+    /// For a resource, such as a group, that gives machines metadata or documents.
+    pub fn check_shared(
+        &mut self,
+        value: &Value,
+        attached: &[(String, PathBuf)],
+    ) -> Vec<FieldError> {
+        let mut warnings = metadata::check(value);
+        if value["boot"].get("once") == Some(&Value::Null) {
+            warnings.push(FieldError::new("boot.once", "has no value, and so counts as false"));
+        }
+        if value.get("match") == Some(&Value::Null) {
+            let problem = "has no value, and so matches nobody; `match: {}` matches everyone";
+            warnings.push(FieldError::new("match", problem));
+        }
+        for key in ["userdata", "vendordata"] {
+            let encoded = value[format!("{key}_base64")].as_str().and_then(decode_base64);
+            if let Some(bytes) = value[key].as_str().map(Vec::from).or(encoded) {
+                warnings.extend(self.check_document(key, &bytes.into(), value, attached));
+            }
+        }
+        warnings
+    }
+
+    fn check_document(
+        &mut self,
+        key: &str,
+        bytes: &Bytes,
+        record: &Value,
+        attached: &[(String, PathBuf)],
+    ) -> Vec<FieldError> {
+        let mut warnings = Vec::new();
+        let mut field = key.to_owned();
+        if let Some((_, file)) = attached.iter().find(|(document, _)| *document == key) {
+            if !self.checked_files.insert(file.clone()) {
+                return warnings;
+            }
+            if bytes.is_empty() {
+                warnings.push(FieldError::new(key, "the file is empty"));
+            }
+        } else if record[key].is_null() {
+            field += "_base64";
+        }
+        let flaws = self.flaws.entry(bytes.clone()).or_insert_with(|| userdata::flaws(bytes));
+        warnings.extend(flaws.iter().map(|flaw| FieldError::new(&field, flaw)));
         warnings
     }
 }

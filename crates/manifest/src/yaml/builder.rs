@@ -11,7 +11,9 @@ use super::{YamlError, events::Events, scalar};
 /// Paths such as `addresses[1]`, each with its line.
 pub(crate) type Lines = Vec<(String, usize)>;
 
-/// An instance's fields and their items are located; what lies deeper in a document is not.
+/// Follows the path of a `|` block, to give the line of its first line of text.
+pub(crate) const TEXT_SUFFIX: &str = "|";
+/// A record's fields and their items are located; what lies deeper in a document is not.
 const LOCATED_LEVELS: usize = 2;
 /// Each located item repeats its parent's key, and no field has a longer one.
 const MAX_LOCATED_KEY: usize = 64;
@@ -122,7 +124,18 @@ impl<'a> Builder<'a> {
         level: usize,
     ) -> Result<Node, YamlError> {
         self.check_depth(level)?;
-        let path = path.filter(|_| level < LOCATED_LEVELS);
+        if let (Event::Scalar { value, style: ScalarStyle::Literal { .. }, .. }, Some(path)) =
+            (&first, &path)
+            && path.ends_with("template")
+        {
+            // The parser starts a block at its first line that is not blank.
+            let blank_lines = value.bytes().take_while(|byte| *byte == b'\n').count();
+            let line = self.events.line().saturating_sub(blank_lines);
+            self.lines.push((format!("{path}{TEXT_SUFFIX}"), line));
+        }
+        // A profile's files are records in their own right.
+        let path =
+            path.filter(|path| level < LOCATED_LEVELS + usize::from(path.starts_with("files.")));
         let (node, anchor) = match first {
             Event::Alias { anchor_id, .. } => return self.alias(anchor_id, level),
             Event::Scalar { value, style, anchor_id, tag, .. } => {

@@ -9,7 +9,7 @@ mod scalar;
 
 use std::borrow::Cow;
 
-pub(crate) use builder::{Builder, Lines};
+pub(crate) use builder::{Builder, Lines, TEXT_SUFFIX};
 pub(crate) use scalar::is_null;
 use serde::de::IgnoredAny;
 use serde_json::Value;

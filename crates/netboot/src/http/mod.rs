@@ -10,7 +10,7 @@ use std::{borrow::Cow, io, net::IpAddr, time::SystemTime};
 use bytes::Bytes;
 use firstlight_model::Mac;
 use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
-use http_body_util::{BodyExt, Full, combinators::UnsyncBoxBody};
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited, combinators::UnsyncBoxBody};
 pub use sendfile::{Sendfile, SendfileStream};
 pub use server::serve_http;
 use url::form_urlencoded;
@@ -84,6 +84,21 @@ impl Netboot {
         let mut path = format!("{ROUTE_PREFIX}file?name=");
         self.sealer.seal(&mut path, Grant { mac, role }, file, SystemTime::now());
         path
+    }
+
+    /// A whole file, by the same rules and cache as [`Self::respond`]. `None` if it is over `limit`.
+    pub async fn read_file(
+        &self,
+        file: &BootFile,
+        limit: usize,
+    ) -> Result<Option<Bytes>, FileError> {
+        let (request, ()) = http::Request::new(()).into_parts();
+        let body = self.open(&request, file, None).await?.into_body();
+        match Limited::new(body, limit).collect().await {
+            Ok(whole) => Ok(Some(whole.to_bytes())),
+            Err(error) if error.is::<LengthLimitError>() => Ok(None),
+            Err(error) => Err(FileError::Unreadable(file.source.clone(), error.to_string())),
+        }
     }
 
     async fn script(&self, request: &Parts, caller: IpAddr) -> Answer {

@@ -4,10 +4,10 @@ use firstlight_simplestreams::{Document, Error, Item, Location, Source, Trust, c
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Admin, Problem};
+use super::request::{Admin, Problem};
 use crate::{
     auth::Access,
-    reply::{self, Refusal, Reply},
+    reply::{self, HttpError, Reply},
 };
 
 #[derive(Default, Serialize, ToSchema)]
@@ -52,7 +52,7 @@ pub(super) async fn list_catalog(admin: Admin) -> Reply {
     {
         Ok(catalog) => reply::json(&catalog),
         Err(Error::NoIndex { .. }) => reply::json(&Catalog::default()),
-        Err(error) => Err(Refusal::failed(&error.to_string())),
+        Err(error) => Err(HttpError::failed(&error.to_string())),
     }
 }
 

@@ -2,21 +2,19 @@
 
 use std::{collections::HashMap, net::IpAddr};
 
-use firstlight_model::{Event, Mac, Record};
-use firstlight_store::{Error, Store};
+use firstlight_fleet::ShownEvent;
+use firstlight_model::Mac;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Admin, MAX_PAGE_SIZE, Problem, page_size};
+use super::request::{Admin, Problem, page_size};
 use crate::{
     auth::Access,
-    reply::{self, Refusal, Reply},
+    reply::{self, Reply},
 };
 
 const MAX_STRANGERS: usize = 200;
-/// Bounds the reads for an instance with a great many MACs.
-const MAX_EARLIER_SUBJECTS: usize = 16;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -42,7 +40,7 @@ struct EventPage {
 #[derive(Serialize, ToSchema)]
 struct NamedEvent {
     #[serde(flatten)]
-    event: Event,
+    event: ShownEvent,
     /// The instance's name.
     name: Option<String>,
 }
@@ -61,23 +59,7 @@ struct Stranger {
     address: Option<IpAddr>,
     #[schema(value_type = String, format = DateTime)]
     first_seen: Timestamp,
-    last: Event,
-}
-
-/// An instance's events in order of time, with those from before its MACs were known.
-pub(super) async fn timeline(store: &Store, record: &Record) -> Result<Vec<Event>, Refusal> {
-    let macs = record.instance.macs.iter().take(MAX_EARLIER_SUBJECTS).map(Mac::to_string);
-    timeline_of(store, macs.chain([record.instance.id.to_string()]).collect()).await
-}
-
-/// Replicas store their batches in turn, so the order of storing is not the order of time.
-pub(super) async fn timeline_of(
-    store: &Store,
-    subjects: Vec<String>,
-) -> Result<Vec<Event>, Refusal> {
-    let mut events = store.timelines(subjects, MAX_PAGE_SIZE).await?.concat();
-    events.sort_by_key(|event| (event.at, event.number));
-    Ok(events)
+    last: ShownEvent,
 }
 
 /// List boot events
@@ -92,8 +74,9 @@ pub(super) async fn list_events(admin: Admin) -> Reply {
     let mut found = match instance.as_deref().map(Into::into) {
         None => store.events(after, limit).await?,
         Some(key) => {
-            let mut all =
-                timeline(store, &*store.by_key(&key).await?.ok_or(Error::NotFound(key))?).await?;
+            let fleet = &admin.app.fleet;
+            let (stored, _) = fleet.machines.stored(&key).await?;
+            let mut all = fleet.timeline.of_instance(stored.instance()).await?;
             all.sort_by_key(|event| event.number);
             let start = after.map_or(all.len().saturating_sub(limit), |after| {
                 all.partition_point(|event| event.number <= after)
@@ -111,7 +94,7 @@ pub(super) async fn list_events(admin: Admin) -> Reply {
                 .insert(id, store.by_id(id).await?.and_then(|record| record.instance.name.clone()));
         }
         let name = event.instance.and_then(|id| names.get(&id)?.clone());
-        events.push(NamedEvent { event, name });
+        events.push(NamedEvent { event: event.into(), name });
     }
     reply::json(&EventPage { events, next })
 }
@@ -127,8 +110,9 @@ pub(super) async fn list_strangers(admin: Admin) -> Reply {
     let mut by_subject = HashMap::<String, Stranger>::new();
     for event in store.stranger_events().await? {
         let (at, address) = (event.at, event.address);
-        let first = Stranger { mac: event.mac, address, first_seen: at, last: event };
-        let stranger = by_subject.entry(first.last.subject()).or_insert(first);
+        let subject = event.subject();
+        let first = Stranger { mac: event.mac, address, first_seen: at, last: event.into() };
+        let stranger = by_subject.entry(subject).or_insert(first);
         (stranger.first_seen, stranger.address) = (at, stranger.address.or(address));
     }
     let mut candidates: Vec<_> = by_subject.into_values().collect();

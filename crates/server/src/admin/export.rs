@@ -5,8 +5,9 @@ use std::{io, sync::Arc, time::Duration};
 use axum::{body::Body, response::IntoResponse};
 use bytes::Bytes;
 use firstlight_dialects::JSON;
-use firstlight_model::{InstanceForm, Section};
-use firstlight_store::{Exported, Store};
+use firstlight_fleet::forms;
+use firstlight_model::{INSTANCES, Objects, ResourceKind};
+use firstlight_store::{Item, Store};
 use http::header;
 use parking_lot::Mutex;
 use tokio::{
@@ -14,11 +15,14 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Admin, Problem, bulk::Manifest};
+use super::{
+    apply::Manifest,
+    request::{Admin, Problem},
+};
 use crate::{auth::Access, reply::Reply};
 
+/// Profiles and instances are always there, as clients expect. Other sections only if they are used.
 const PROFILES_LEAD: &[u8] = b"{\"profiles\": [";
-const INSTANCES_LEAD: &[u8] = b"\n], \"instances\": [";
 const END: &[u8] = b"\n]}\n";
 const CHUNK_SIZE: usize = 64 << 10;
 /// A client that reads nothing for this long loses its connection to an export that waits for one.
@@ -56,10 +60,10 @@ pub(super) async fn export(admin: Admin) -> Reply {
 async fn send_manifest(store: &Store, client: &Client) -> io::Result<()> {
     send(store, client, Bytes::from_static(PROFILES_LEAD)).await?;
     let (sender, mut chunks) = mpsc::channel(1);
-    let lines = Arc::new(Mutex::new(Lines::default()));
+    let lines = Arc::new(Mutex::new(Lines::new()));
     let shared_lines = lines.clone();
-    let exported = store.export(move |record| {
-        let full_chunk = shared_lines.lock().add(&record).transpose();
+    let exported = store.export_all(move |record| {
+        let full_chunk = shared_lines.lock().add(record).transpose();
         full_chunk.is_none_or(|chunk| sender.blocking_send(chunk).is_ok())
     });
     let forwarded = async move {
@@ -87,42 +91,56 @@ async fn send(store: &Store, client: &Client, chunk: Bytes) -> io::Result<()> {
 }
 
 /// The manifest's text that has yet to be sent.
-#[derive(Default)]
 struct Lines {
     text: Vec<u8>,
-    open: Option<Section>,
+    section: &'static str,
+    is_section_empty: bool,
+    /// Those of the snapshot, which come before its instances.
+    objects: Objects,
 }
 
 impl Lines {
+    fn new() -> Self {
+        let section = ResourceKind::profile().plural;
+        Self { text: Vec::new(), section, is_section_empty: true, objects: Objects::default() }
+    }
+
     /// Returns the text so far, once there is enough of it.
-    fn add(&mut self, record: &Exported) -> io::Result<Option<Bytes>> {
-        match record {
-            Exported::Profile(profile) => {
-                self.start_line(Section::Profiles);
-                serde_json::to_writer(&mut self.text, profile)?;
+    fn add(&mut self, item: Item) -> io::Result<Option<Bytes>> {
+        match item {
+            Item::Object(object) => {
+                self.start_line(object.kind().plural);
+                serde_json::to_writer(&mut self.text, object.body())?;
+                self.objects.insert(object, 0);
             }
-            Exported::Instance(record) => {
-                self.start_line(Section::Instances);
-                serde_json::to_writer(&mut self.text, &InstanceForm::for_export(record))?;
+            Item::Instance(stored) => {
+                self.start_line(INSTANCES);
+                forms::write_for_export(&mut self.text, &stored, &self.objects)?;
             }
+            _ => return Err(io::Error::other("the store gave a record of an unknown kind")),
         }
         Ok((self.text.len() >= CHUNK_SIZE).then(|| std::mem::take(&mut self.text).into()))
     }
 
-    fn start_line(&mut self, section: Section) {
-        if self.open == Some(section) {
+    fn start_line(&mut self, section: &'static str) {
+        self.enter(section);
+        if !self.is_section_empty {
             self.text.push(b',');
-        } else if section == Section::Instances {
-            self.text.extend(INSTANCES_LEAD);
         }
         self.text.push(b'\n');
-        self.open = Some(section);
+        self.is_section_empty = false;
+    }
+
+    fn enter(&mut self, section: &'static str) {
+        if self.section != section {
+            self.text.extend(format!("\n], \"{section}\": [").as_bytes());
+            self.section = section;
+            self.is_section_empty = true;
+        }
     }
 
     fn finish(&mut self) -> Bytes {
-        if self.open != Some(Section::Instances) {
-            self.text.extend(INSTANCES_LEAD);
-        }
+        self.enter(INSTANCES);
         self.text.extend(END);
         std::mem::take(&mut self.text).into()
     }

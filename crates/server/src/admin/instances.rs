@@ -1,39 +1,31 @@
 //! One instance at a time.
 
 use axum::{body::Body, response::IntoResponse};
-use firstlight_model::{InstanceForm, InstanceSpec, Key, Record};
-use firstlight_store::{Applied, Error, Outcome, Precondition};
-use http::{HeaderMap, StatusCode, header};
+use firstlight_fleet::{
+    changes::{Outcome, Receipt},
+    forms,
+};
+use firstlight_model::{DeclaredInstance, InstanceForm, Key, StoredInstance};
+use http::{StatusCode, header};
 use jiff::Timestamp;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Admin, Problem, bulk::log_write, with_json};
+use super::request::{Admin, Conditions, Problem, Which};
 use crate::{
     auth::Access,
     body,
-    reply::{self, Refusal, Reply},
+    reply::{self, HttpError, Reply},
+    writes,
 };
 
-#[derive(IntoParams)]
-#[into_params(parameter_in = Path)]
-#[expect(dead_code, reason = "describes what `Admin::key` reads")]
-pub(super) struct Which {
-    /// The instance's id or name.
-    key: String,
-}
-
-#[derive(IntoParams)]
-#[into_params(parameter_in = Header, rename_all = "kebab-case")]
-#[expect(dead_code, reason = "describes what `precondition` reads")]
-pub(super) struct Conditions {
-    /// Write only if the instance still has this ETag, or with `*` if it exists.
-    #[param(nullable = false)]
-    if_match: Option<String>,
-    /// With `*`, write only if the instance does not exist.
-    #[param(nullable = false, pattern = r"^\*$")]
-    if_none_match: Option<String>,
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct ReadQuery {
+    /// With what its groups give it, and its templates rendered.
+    #[serde(default)]
+    resolved: bool,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -46,13 +38,23 @@ struct Ticket {
 }
 
 /// Read an instance
-#[utoipa::path(get, path = "/admin/v1/instances/{key}", tag = "instances", params(Which), responses(
+#[utoipa::path(get, path = "/admin/v1/instances/{key}", tag = "instances", params(Which, ReadQuery), responses(
     (status = 200, description = "The instance", body = InstanceForm, headers(("ETag" = String))),
     (status = "4XX", description = "Refused", body = Problem),
 ))]
 pub(super) async fn read(mut admin: Admin) -> Reply {
     admin.allow(&[Access::Read]).await?;
-    with_etag(&*existing(&mut admin).await?)
+    let ReadQuery { resolved } = admin.query()?;
+    let key = admin.key().await?;
+    let machines = &admin.app.fleet.machines;
+    let (stored, objects) = machines.stored(&key).await?;
+    if !resolved {
+        return with_etag(&stored, &forms::instance(&stored, &objects));
+    }
+    let machine = machines.preview((stored, objects), &admin.server_url()).await?;
+    machine.check_documents()?;
+    let form = InstanceForm::from(machine.instance()).without_state();
+    reply::json(&forms::with_status(form, &machine.membership()))
 }
 
 /// Create or replace an instance
@@ -63,28 +65,28 @@ pub(super) async fn read(mut admin: Admin) -> Reply {
     (status = "4XX", description = "Refused", body = Problem),
 ))]
 pub(super) async fn put(mut admin: Admin, body: Body) -> Reply {
-    let by = admin.allow(&[Access::Write]).await?;
-    let (key, limits) = (admin.key().await?, admin.app.config.limits);
-    let mut value = json_body(&admin, body).await?;
+    let request = admin.write(&[Access::Write]).await?;
+    let key = admin.key().await?;
+    let mut value = admin.json_body(body).await?;
     // The name in the path is validated as one in the body is.
     if let (Key::Name(name), Some(fields)) = (&key, value.as_object_mut())
         && fields.get("name").is_none_or(Value::is_null)
     {
         fields.insert("name".into(), name.as_str().into());
     }
-    let spec = InstanceSpec::from_json(&value, &limits)?;
-    written(&by, &admin.store()?.put(key, spec, precondition(admin.headers())?).await?)
+    let declared = declared(&admin, value).await?;
+    written(&admin.app.fleet.changes.put(request, key, declared).await?)
 }
 
 /// Create an instance, refusing a name, MAC or address that another has
-#[utoipa::path(post, path = "/admin/v1/instances", tag = "instances", request_body = InstanceForm, responses(
+#[utoipa::path(post, path = "/admin/v1/instances", tag = "instances", params(Conditions), request_body = InstanceForm, responses(
     (status = 201, description = "Created", body = InstanceForm, headers(("ETag" = String))),
     (status = "4XX", description = "Refused", body = Problem),
 ))]
 pub(super) async fn create(admin: Admin, body: Body) -> Reply {
-    let by = admin.allow(&[Access::Write]).await?;
-    let spec = InstanceSpec::from_json(&json_body(&admin, body).await?, &admin.app.config.limits)?;
-    written(&by, &admin.store()?.create(spec).await?)
+    let request = admin.write(&[Access::Write]).await?;
+    let declared = declared(&admin, admin.json_body(body).await?).await?;
+    written(&admin.app.fleet.changes.create(request, declared).await?)
 }
 
 /// Change an instance with a JSON merge patch (RFC 7396)
@@ -95,11 +97,10 @@ pub(super) async fn create(admin: Admin, body: Body) -> Reply {
 ))]
 pub(super) async fn patch(mut admin: Admin, body: Body) -> Reply {
     // The reply shows what the caller did not send.
-    let by = admin.allow(&[Access::Read, Access::Write]).await?;
-    let (key, limits) = (admin.key().await?, admin.app.config.limits);
-    let patch = json_body(&admin, body).await?;
-    let edit = move |old: &_| InstanceSpec::patched(old, &patch, &limits);
-    written(&by, &admin.store()?.update(key, precondition(admin.headers())?, edit).await?)
+    let request = admin.write(&[Access::Read, Access::Write]).await?;
+    let key = admin.key().await?;
+    let patch = admin.json_body(body).await?;
+    written(&admin.app.fleet.changes.patch(request, key, patch).await?)
 }
 
 /// Delete an instance
@@ -108,12 +109,10 @@ pub(super) async fn patch(mut admin: Admin, body: Body) -> Reply {
     (status = "4XX", description = "Refused", body = Problem),
 ))]
 pub(super) async fn delete(mut admin: Admin) -> Reply {
-    let by = admin.allow(&[Access::Delete]).await?;
+    let request = admin.write(&[Access::Delete]).await?;
     let key = admin.key().await?;
-    let id = admin.store()?.delete(key, precondition(admin.headers())?).await?;
-    admin.app.metrics.deletions.inc();
-    tracing::info!(by, %id, "deleted");
-    Ok(StatusCode::NO_CONTENT.into_response())
+    let receipt = admin.app.fleet.changes.delete(request, key).await?;
+    Ok(writes::with_warnings(StatusCode::NO_CONTENT.into_response(), &receipt.warnings))
 }
 
 /// Make a ticket, which identifies the instance from any address until it expires
@@ -123,56 +122,32 @@ pub(super) async fn delete(mut admin: Admin) -> Reply {
 ))]
 pub(super) async fn ticket(mut admin: Admin) -> Reply {
     let by = admin.allow(&[Access::Read, Access::Write]).await?;
-    let record = existing(&mut admin).await?;
-    let (ticket, expires_at) = admin.app.ticket(&record)?;
-    tracing::info!(by, id = %record.instance.id, %expires_at, "made a ticket");
-    let base = admin.app.config.guests.base_url_for_admin(admin.headers());
-    reply::json(&Ticket { url: format!("{base}/t/{ticket}"), ticket, expires_at })
-}
-
-pub(super) async fn existing(admin: &mut Admin) -> Result<std::sync::Arc<Record>, Refusal> {
     let key = admin.key().await?;
-    Ok(admin.store()?.by_key(&key).await?.ok_or(Error::NotFound(key))?)
+    let (stored, _) = admin.app.fleet.machines.stored(&key).await?;
+    let (ticket, expires_at) = admin.app.fleet.tickets.issue(&stored.record)?;
+    tracing::info!(by, id = %stored.instance().id, %expires_at, "made a ticket");
+    reply::json(&Ticket { url: format!("{}/t/{ticket}", admin.server_url()), ticket, expires_at })
 }
 
-pub(super) async fn json_body(admin: &Admin, body: Body) -> Result<Value, Refusal> {
-    let config = &admin.app.config;
-    let (bytes, limits) =
-        (body::read(body, config.http.body_size, "--max-body-size").await?, config.limits);
-    body::aside(bytes.len(), move || {
-        Ok(with_json(&bytes, &limits, 1, |text| match InstanceSpec::check_sizes(text, &limits) {
-            Ok(()) => serde_json::from_str(text).map(Ok),
-            Err(error) => Ok(Err(error)),
-        })??)
-    })
-    .await
+async fn declared(admin: &Admin, value: Value) -> Result<DeclaredInstance, HttpError> {
+    let limits = admin.app.config.limits;
+    // A template is compiled and tried, however short it is.
+    let mut keys = value.as_object().into_iter().flat_map(|fields| fields.keys());
+    let size = if keys.any(|key| key.ends_with("_template")) { usize::MAX } else { 0 };
+    body::off_worker(size, move || Ok(DeclaredInstance::from_json(&value, &limits)?)).await
 }
 
-fn written(by: &str, applied: &Applied) -> Reply {
-    log_write(by, applied);
-    let status =
-        if applied.outcome == Outcome::Created { StatusCode::CREATED } else { StatusCode::OK };
-    Ok((status, with_etag(&applied.record)?).into_response())
+/// The reply to a write of one instance.
+pub(super) fn written(receipt: &Receipt) -> Reply {
+    let change = receipt.changes.first();
+    let change = change.and_then(|change| Some((change.outcome, change.subject.instance()?)));
+    let (outcome, stored) = change.ok_or_else(|| HttpError::internal("a write gave no result"))?;
+    let status = if outcome == Outcome::Created { StatusCode::CREATED } else { StatusCode::OK };
+    let response = with_etag(stored, &forms::instance(stored, &receipt.objects))?;
+    Ok(writes::with_warnings((status, response).into_response(), &receipt.warnings))
 }
 
-pub(super) fn with_etag(record: &Record) -> Reply {
-    let etag = [(header::ETAG, format!("\"{}\"", record.revision))];
-    Ok((etag, reply::json(&InstanceForm::from(record))?).into_response())
-}
-
-pub(super) fn precondition(headers: &HeaderMap) -> Result<Precondition, Refusal> {
-    let tags = |name| -> Vec<&str> {
-        let lines = headers.get_all(name).iter().map(|line| line.to_str().unwrap_or_default());
-        lines.flat_map(|line| line.split(',')).map(str::trim).collect()
-    };
-    match (tags(header::IF_MATCH).as_slice(), tags(header::IF_NONE_MATCH).as_slice()) {
-        ([], []) => Ok(Precondition::None),
-        ([], ["*"]) => Ok(Precondition::Absent),
-        (["*"], []) => Ok(Precondition::Present),
-        // A shell eats the quotes all too easily, so they may be missing.
-        (tags, []) => Ok(Precondition::AtOneOf(
-            tags.iter().filter_map(|tag| tag.trim_matches('"').parse().ok()).collect(),
-        )),
-        _ => Err(Refusal::bad_request("a write takes If-Match, or else If-None-Match: *")),
-    }
+fn with_etag(stored: &StoredInstance, form: &impl Serialize) -> Reply {
+    let etag = [(header::ETAG, format!("\"{}\"", stored.etag))];
+    Ok((etag, reply::json(form)?).into_response())
 }

@@ -2,8 +2,14 @@
 
 use std::net::IpAddr;
 
+use firstlight_fleet::{
+    Error, Membership,
+    explain::diagnose,
+    forms::{self, StatusForm, WithStatus},
+};
 use firstlight_model::{
-    Address, Event, FieldError, InstanceForm, Mac, Record, Status, timeline::Diagnosis,
+    Address, Event, FieldError, Group, InstanceForm, Mac, Objects, StoredInstance,
+    timeline::Diagnosis,
 };
 use firstlight_store::Filter;
 use jiff::Timestamp;
@@ -11,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
-use super::{Admin, Problem, page_size};
+use super::request::{Admin, Problem, page_size};
 use crate::{
     auth::Access,
     body,
@@ -30,6 +36,8 @@ struct Query {
     search: Option<String>,
     /// One of the metadata's `tags`.
     tag: Option<String>,
+    /// A group that it is in. A page may then be short or empty, and still have a `next`.
+    group: Option<String>,
     /// The instance that a caller from this IP address is taken for.
     #[param(value_type = Option<String>, pattern = "^[0-9A-Fa-f:.]{2,45}$")]
     address: Option<IpAddr>,
@@ -68,8 +76,10 @@ struct InstancePage<'a> {
 
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
+#[expect(clippy::large_enum_variant, reason = "all entries of a page are of one variant")]
 enum Entry<'a> {
-    Whole(InstanceForm<'a>),
+    #[schema(value_type = InstanceForm)]
+    Whole(WithStatus<'a, StatusForm>),
     Brief(Brief<'a>),
 }
 
@@ -83,19 +93,21 @@ struct Brief<'a> {
     addresses: &'a [Address],
     #[schema(value_type = Vec<String>)]
     macs: &'a [Mac],
-    status: Status,
+    status: StatusForm,
     last_boot: Diagnosis,
 }
 
 impl<'a> Entry<'a> {
     /// Brief if it is given the record's events, newest first.
-    fn new(record: &'a Record, events: Option<Vec<Event>>) -> Self {
-        let Some(mut events) = events else { return Self::Whole(record.into()) };
+    fn new(stored: &'a StoredInstance, objects: &Objects, events: Option<Vec<Event>>) -> Self {
+        let Some(mut events) = events else { return Self::Whole(forms::instance(stored, objects)) };
         events.sort_by_key(|event| (event.at, event.number));
-        let last_boot = Diagnosis::of(&events, Some(record), Timestamp::now());
-        let instance = &record.instance;
+        let membership = Membership::new(stored, objects);
+        let last_boot = diagnose(&events, &membership, Timestamp::now());
+        let instance = stored.instance();
         let (hostname, tags) = instance.hostname_and_tags();
-        let (id, name, status) = (instance.id, instance.name.as_deref(), record.into());
+        let (id, name) = (instance.id, instance.name.as_deref());
+        let status = StatusForm::of(&membership);
         Self::Brief(Brief {
             id,
             name,
@@ -116,24 +128,29 @@ impl<'a> Entry<'a> {
 ))]
 pub(super) async fn list(admin: Admin) -> Reply {
     admin.allow(&[Access::Read]).await?;
-    let Query { name, search, tag, address, mac, limit, order, cursor, brief } = admin.query()?;
+    let Query { name, search, tag, group, address, mac, limit, order, cursor, brief } =
+        admin.query()?;
     let limit = page_size(limit)?;
     let mac = mac
         .map(|mac| mac.parse::<Mac>())
         .transpose()
         .map_err(|error| FieldError::new("mac", error))?;
     let filter = Filter { name, search, tag, address, mac, by_name: order == Order::Name };
-    let page = admin.store()?.list(filter, cursor.unwrap_or_default(), limit).await?;
-    let subjects =
-        page.records.iter().filter(|_| brief).map(|record| record.instance.id.to_string());
-    let mut timelines =
-        admin.store()?.timelines(subjects.collect(), EVENTS_IN_A_BOOT).await?.into_iter();
-    let stored = admin.store()?.instance_count();
-    let size = page.records.iter().map(|record| record.instance.heap_size()).sum();
-    body::aside(size, move || {
-        let instances =
-            page.records.iter().map(|record| Entry::new(record, timelines.next())).collect();
-        reply::json(&InstancePage { instances, next: page.next, stored })
+    let store = admin.store()?;
+    let mut page = store.list_instances(filter, cursor.unwrap_or_default(), limit).await?;
+    store.catch_up().await?;
+    let objects = store.objects();
+    if let Some(group) = group {
+        objects.get::<Group>(&group).ok_or_else(|| Error::not_found("group", &group))?;
+        page.instances.retain(|it| Membership::new(it, &objects).group_names().contains(&&*group));
+    }
+    let subjects = page.instances.iter().filter(|_| brief).map(|it| it.instance().id.to_string());
+    let mut timelines = store.timelines(subjects.collect(), EVENTS_IN_A_BOOT).await?.into_iter();
+    let stored = store.instance_count();
+    let size = page.instances.iter().map(StoredInstance::heap_size).sum();
+    body::off_worker(size, move || {
+        let entries = page.instances.iter().map(|it| Entry::new(it, &objects, timelines.next()));
+        reply::json(&InstancePage { instances: entries.collect(), next: page.next, stored })
     })
     .await
 }

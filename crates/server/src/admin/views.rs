@@ -3,14 +3,12 @@
 use std::collections::BTreeMap;
 
 use firstlight_dialects::{Dialect, gce};
+use firstlight_fleet::forms::{self, StatusForm, WithStatus};
 use firstlight_model::{Instance, InstanceForm, Kind, Record};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{
-    Admin, Problem,
-    instances::{Which, existing},
-};
+use super::request::{Admin, Problem, Which};
 use crate::{
     auth::Access,
     body,
@@ -28,7 +26,9 @@ struct Query {
 
 #[derive(Serialize, ToSchema)]
 struct Views<'a> {
-    record: InstanceForm<'a>,
+    /// With what its groups give it, and its templates rendered.
+    #[schema(value_type = InstanceForm)]
+    record: WithStatus<'a, StatusForm>,
     /// For each dialect, the text at each path.
     dialects: BTreeMap<&'static str, BTreeMap<String, String>>,
 }
@@ -40,11 +40,15 @@ struct Views<'a> {
 ))]
 pub(super) async fn views(mut admin: Admin) -> Reply {
     admin.allow(&[Access::Read]).await?;
-    let (Query { userdata }, stored) = (admin.query()?, existing(&mut admin).await?);
-    body::aside(stored.instance.heap_size(), move || {
+    let Query { userdata } = admin.query()?;
+    let key = admin.key().await?;
+    let machines = &admin.app.fleet.machines;
+    let machine = machines.preview(machines.stored(&key).await?, &admin.server_url()).await?;
+    body::off_worker(machine.instance().heap_size(), move || {
+        let stored = machine.record();
         let shown = Record {
             instance: if userdata { stored.instance.clone() } else { redacted(&stored.instance) },
-            ..(*stored).clone()
+            ..stored.clone()
         };
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let mut dialects = BTreeMap::<_, BTreeMap<_, _>>::new();
@@ -62,7 +66,7 @@ pub(super) async fn views(mut admin: Admin) -> Reply {
                     .collect(),
             );
         }
-        let document = admin.app.document(&shown, Kind::Metadata);
+        let document = admin.app.fleet.views.uncached_document(&shown, Kind::Metadata);
         dialects
             .entry("hollow")
             .or_default()
@@ -73,7 +77,8 @@ pub(super) async fn views(mut admin: Admin) -> Reply {
         let root = root
             .map(|root| ("/computeMetadata/v1/?recursive=true".to_owned(), text(&root.page.body)));
         dialects.insert("gce", root.into_iter().collect());
-        reply::json(&Views { record: (&shown).into(), dialects })
+        let form = InstanceForm::from(&shown.instance).without_state();
+        reply::json(&Views { record: forms::with_status(form, &machine.membership()), dialects })
     })
     .await
 }

@@ -18,7 +18,7 @@ use super::{
     token::{ClaimError, Claims, Token},
     unauthorized,
 };
-use crate::{Oidc, outbound, reply::Refusal};
+use crate::{config::Oidc, outbound, reply::HttpError};
 
 /// Anyone can send a token that no key fits, so those fetch the keys at most this often.
 const THROTTLE: Duration = Duration::from_secs(5);
@@ -65,7 +65,7 @@ impl Verifier {
         Ok(verifier)
     }
 
-    pub async fn verify(&self, text: &str) -> Result<Holder, Refusal> {
+    pub async fn verify(&self, text: &str) -> Result<Holder, HttpError> {
         let token = Token::parse(text).ok_or_else(|| unauthorized("unable to parse auth token"))?;
         let claims = self.verified_claims(&token).await?;
         let Oidc { issuer, audience, roles_claim, username_claim, .. } = &self.config;
@@ -77,7 +77,7 @@ impl Verifier {
                 tracing::warn!(iss, aud, "a JWT does not match --oidc-issuer and --oidc-aud");
             }
             let body = json!({"message": "invalid auth token", "error": error.to_string()});
-            let refusal = Refusal::with_body(StatusCode::UNAUTHORIZED, &body);
+            let refusal = HttpError::with_body(StatusCode::UNAUTHORIZED, &body);
             return Err(refusal.header(header::WWW_AUTHENTICATE, "Bearer"));
         }
         let roles = scalar_list(claims.get(roles_claim));
@@ -88,7 +88,7 @@ impl Verifier {
     }
 
     /// An issuer may replace a key and keep its id, so any bad signature is a reason to fetch.
-    async fn verified_claims(&self, token: &Token<'_>) -> Result<Claims, Refusal> {
+    async fn verified_claims(&self, token: &Token<'_>) -> Result<Claims, HttpError> {
         if let Some(claims) = token.verified_claims(&self.keys.read()) {
             return Ok(claims);
         }

@@ -11,7 +11,7 @@ use firstlight_model::{Kind, decode_base64};
 use http::{HeaderMap, StatusCode, header};
 use parking_lot::RwLock;
 
-use crate::{Config, reply::Refusal};
+use crate::{config::Config, reply::HttpError};
 
 /// How the holder of the admin token is named in logs.
 const ADMIN: &str = "admin-token";
@@ -58,7 +58,7 @@ impl Auth {
         headers: &HeaderMap,
         accesses: &[Access],
         kinds: &[Kind],
-    ) -> Result<String, Refusal> {
+    ) -> Result<String, HttpError> {
         let token = bearer(headers)?;
         if self.is_admin_token(token.as_bytes()) {
             return Ok(ADMIN.to_owned());
@@ -71,7 +71,7 @@ impl Auth {
         if accesses.iter().all(|access| kinds.iter().all(|kind| has(*access, *kind))) {
             Ok(holder.name)
         } else {
-            Err(Refusal::new(StatusCode::FORBIDDEN, "not authorized, missing required scope"))
+            Err(HttpError::new(StatusCode::FORBIDDEN, "not authorized, missing required scope"))
         }
     }
 
@@ -81,7 +81,7 @@ impl Auth {
         &self,
         headers: &HeaderMap,
         accesses: &[Access],
-    ) -> Result<String, Refusal> {
+    ) -> Result<String, HttpError> {
         if bearer(headers).is_ok() {
             return self.allow(headers, accesses, &Kind::ALL).await;
         }
@@ -101,13 +101,14 @@ impl Auth {
     }
 }
 
-fn bearer(headers: &HeaderMap) -> Result<&str, Refusal> {
+fn bearer(headers: &HeaderMap) -> Result<&str, HttpError> {
     let refuse = |fault| {
         unauthorized(&format!("{fault} authorization header, expected format: \"Bearer token\""))
     };
     let value = headers.get(header::AUTHORIZATION).filter(|value| !value.is_empty());
-    let words =
-        value.ok_or_else(|| refuse("missing"))?.to_str().ok().and_then(|text| text.split_once(' '));
+    // Release 0.1.0 gave Hollow's very body for this on the admin routes too, and tested that.
+    let value = value.ok_or_else(|| refuse("missing").without_code())?;
+    let words = value.to_str().ok().and_then(|text| text.split_once(' '));
     let token = words.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     token.map(|(_, token)| token.trim()).ok_or_else(|| refuse("invalid"))
 }
@@ -118,6 +119,6 @@ fn basic_password(headers: &HeaderMap) -> Option<Vec<u8>> {
     pair.splitn(2, |byte| *byte == b':').nth(1).map(Vec::from)
 }
 
-fn unauthorized(message: &str) -> Refusal {
-    Refusal::new(StatusCode::UNAUTHORIZED, message).header(header::WWW_AUTHENTICATE, "Bearer")
+fn unauthorized(message: &str) -> HttpError {
+    HttpError::new(StatusCode::UNAUTHORIZED, message).header(header::WWW_AUTHENTICATE, "Bearer")
 }

@@ -1,61 +1,51 @@
 //! Turns guests' requests into boot events.
 
-use std::time::{Duration, Instant};
-
-use firstlight_dialects::Route;
-use firstlight_model::{Event, Kind, Step};
+use firstlight_fleet::Who;
+use firstlight_model::Event;
 use jiff::Timestamp;
-use parking_lot::Mutex;
 
-use super::Call;
-use crate::records::Who;
-
-/// Within this time, one connection's repeats are not even looked up.
-const REPEAT: Duration = Duration::from_secs(1);
-
-/// Who did what, and whether it was refused.
-type Noted = (Who, Step, bool);
-
-/// What last happened on one connection, and when.
-#[derive(Default)]
-pub(crate) struct LastNoted(Mutex<Option<(Noted, Instant)>>);
-
-impl LastNoted {
-    fn is_repeat(&self, what: Noted, now: Instant) -> bool {
-        let mut last = self.0.lock();
-        let is_repeat = last.is_some_and(|(before, at)| before == what && now < at + REPEAT);
-        if !is_repeat {
-            *last = Some((what, now));
-        }
-        is_repeat
-    }
-}
+use super::call::Call;
 
 impl Call<'_> {
     /// `refusal` is the reason, if the request is turned down.
     pub(super) fn note(&self, who: Who, refusal: Option<&str>) {
-        let step = match (self.route, self.route.needs()) {
-            (Route::PhoneHome, _) => Step::PhoneHome,
-            (_, [Kind::Userdata]) => Step::Userdata,
-            // cloud-init gets its userdata among these.
-            (Route::Gce(path), _)
-                if path.trim_end_matches('/').ends_with("instance/attributes")
-                    || path.ends_with("/user-data") =>
-            {
-                Step::Userdata
-            }
-            _ => Step::Metadata,
-        };
+        let timeline = &self.app.fleet.timeline;
+        let step = self.route.step();
         let refused = refusal.is_some();
-        if !self.peer.last_noted.is_repeat((who, step, refused), self.started)
-            && self.app.events.is_news(who, step, refused, self.started)
+        if self.client.is_repeat((who, step, refused), self.started)
+            || !timeline.is_news(who, step, refusal, self.started)
         {
-            self.app.events.note(Event {
-                refused,
-                instance: if let Who::Id(id) = who { Some(id) } else { None },
-                address: self.address(),
-                ..Event::new(Timestamp::now(), step, refusal.unwrap_or(self.route.label()))
-            });
+            return;
+        }
+        let (instance, address) = match who {
+            Who::Id(id) => (Some(id), self.address()),
+            Who::Address(address) => (None, Some(address)),
+        };
+        let event = Event::new(Timestamp::now(), step, refusal.unwrap_or(self.route.label()));
+        timeline.note(Event { refused, instance, address, ..event });
+    }
+
+    pub(super) fn note_stranger(&self, reason: &str) {
+        let who = match self.client.tap_owner {
+            Some(owner) => Who::Id(owner.id),
+            None => Who::Address(self.address().unwrap_or(self.client.peer.address)),
+        };
+        self.note(who, Some(reason));
+    }
+
+    /// Goes under the proxy's address, and under the one that it spoke for.
+    pub(super) fn note_untrusted_proxy(&self) {
+        let proxy = self.client.peer.address;
+        let reason = format!("it came through a proxy, {proxy}, that is not in --trusted-proxies");
+        self.note_stranger(&reason);
+        let claimed = self.app.config.guests.claimed_caller(&self.parts.headers);
+        // Anyone can send that header, so it must not fill the list of unknown machines.
+        let has_owner = |address| self.app.store().is_some_and(|store| store.has_address(address));
+        if let Some(claimed) = claimed
+            && self.client.tap_owner.is_none()
+            && has_owner(claimed)
+        {
+            self.note(Who::Address(claimed), Some(&reason));
         }
     }
 }

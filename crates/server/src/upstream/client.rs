@@ -2,13 +2,17 @@
 
 use std::time::Duration;
 
+use firstlight_fleet::{Question, Who};
 use firstlight_model::{ByteSize, Limits};
 use firstlight_store::Push;
 use http::StatusCode;
 use url::Url;
 
-use super::{Question, oauth::Tokens};
-use crate::{Config, Upstream, hollow::payload, outbound, records::Who};
+use super::oauth::Tokens;
+use crate::{
+    config::{Config, Upstream},
+    hollow_payload, outbound,
+};
 
 /// Starts with Hollow's name, for upstreams that filter on it.
 const USER_AGENT: &str =
@@ -65,7 +69,7 @@ impl Client {
         let late = |_| format!("no reply within {:?} (--lookup-timeout)", self.timeout);
         let body = tokio::time::timeout(self.timeout, self.get(question)).await.map_err(late)??;
         let Some(body) = body else { return Ok(None) };
-        let push = payload::from_upstream(question.kind, &body, &self.limits)
+        let push = hollow_payload::from_upstream(question.kind, &body, &self.limits)
             .map_err(|error| format!("its reply is not valid: {error}"))?;
         match question.about {
             Who::Id(id) if id != push.id => Err(format!("its reply is about {}", push.id)),

@@ -1,142 +1,37 @@
-//! Asks the upstream source of truth, sparingly, and stores what it says.
+//! Asks the upstream source of truth over HTTP. The fleet decides when.
 
 mod client;
 mod oauth;
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
-use firstlight_model::Kind;
-use firstlight_store::{Asked, Push, Store};
-use foldhash::HashMap;
-use futures_util::{
-    FutureExt,
-    future::{BoxFuture, Shared},
-};
-use jiff::Timestamp;
-use parking_lot::Mutex;
-use quick_cache::sync::Cache;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use firstlight_fleet::{Question, UpstreamClient, UpstreamPolicy};
+use firstlight_store::Push;
+use futures_util::future::BoxFuture;
 
-use crate::{Config, Upstream, metrics::Metrics, records::Who, reply::Refusal};
+use self::client::Client;
+use crate::config::Config;
 
-const MAX_REMEMBERED_ABSENCES: usize = 65_536;
+struct SharedClient(Arc<Client>);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Question {
-    pub kind: Kind,
-    pub about: Who,
+impl UpstreamClient for SharedClient {
+    fn fetch(&self, question: Question) -> BoxFuture<'_, Result<Option<Push>, String>> {
+        Box::pin(self.0.fetch(question))
+    }
 }
 
-/// `None` if the upstream has no such document.
-type Answer = Result<Option<Push>, Refusal>;
-
-pub(crate) struct Lookups {
-    pub config: Upstream,
-    client: client::Client,
-    store: Option<Arc<Store>>,
-    metrics: Arc<Metrics>,
-    permits: Arc<Semaphore>,
-    in_flight: Mutex<HashMap<Question, Shared<BoxFuture<'static, Answer>>>>,
-    /// When each question last brought nothing that we could use.
-    absences: Cache<Question, Instant>,
-}
-
-impl Lookups {
-    pub fn new(
-        config: &Config,
-        store: Option<Arc<Store>>,
-        metrics: Arc<Metrics>,
-    ) -> reqwest::Result<Option<Arc<Self>>> {
-        let Some(upstream) = &config.upstream else { return Ok(None) };
-        let lookups = Arc::new(Self {
-            client: client::Client::new(upstream, config)?,
-            permits: Semaphore::new(upstream.max_in_flight.min(Semaphore::MAX_PERMITS)).into(),
-            config: upstream.clone(),
-            store,
-            metrics,
-            in_flight: Mutex::default(),
-            absences: Cache::new(MAX_REMEMBERED_ABSENCES),
-        });
-        let early = lookups.clone();
-        tokio::spawn(async move { early.client.check_credentials().await });
-        Ok(Some(lookups))
-    }
-
-    /// Callers with the same question share one request, which goes on if they all hang up.
-    pub async fn ask(self: &Arc<Self>, question: Question) -> Answer {
-        let flight = {
-            let mut in_flight = self.in_flight.lock();
-            if self
-                .absences
-                .get(&question)
-                .is_some_and(|at| at.elapsed() < self.config.negative_ttl)
-            {
-                return Ok(None);
-            }
-            if let Some(flight) = in_flight.get(&question) {
-                flight.clone()
-            } else {
-                let (lookups, permit) = (self.clone(), self.permit()?);
-                let task = tokio::spawn(async move {
-                    let answer = lookups.look_up(question, permit).await;
-                    lookups.in_flight.lock().remove(&question);
-                    answer
-                });
-                let answer = task.map(|ended| ended.map_err(Refusal::internal)?);
-                in_flight.entry(question).or_insert(answer.boxed().shared()).clone()
-            }
-        };
-        flight.await
-    }
-
-    /// Makes a request of its own, since one in flight may predate what the caller knows.
-    pub async fn ask_afresh(&self, question: Question) -> Answer {
-        self.look_up(question, self.permit()?).await
-    }
-
-    fn permit(&self) -> Result<OwnedSemaphorePermit, Refusal> {
-        self.permits.clone().try_acquire_owned().map_err(|_| {
-            let most = self.config.max_in_flight;
-            Refusal::busy(format!("over the limit of {most} upstream lookups (--max-lookups)"))
-        })
-    }
-
-    async fn look_up(&self, question: Question, _permit: OwnedSemaphorePermit) -> Answer {
-        let metrics = self.metrics.of(question.kind);
-        let revision = self.store.as_ref().map_or(0, |store| store.latest_revision());
-        let asked = Asked { revision, at: Timestamp::now() };
-        metrics.lookup_request.inc();
-        let reply = self.client.fetch(question).await.map_err(|cause| {
-            metrics.lookup_error.inc();
-            Refusal::internal(format!("the upstream lookup of {question:?} failed: {cause}"))
-        })?;
-        let stored = self.keep(question, reply.clone(), asked).await;
-        if stored.inspect_err(|_| metrics.store_error.inc())? {
-            self.absences.remove(&question);
-        } else {
-            self.absences.insert(question, Instant::now());
-        }
-        Ok(reply)
-    }
-
-    /// Whether the reply was of use.
-    async fn keep(
-        &self,
-        question: Question,
-        reply: Option<Push>,
-        asked: Asked,
-    ) -> Result<bool, Refusal> {
-        let Some(store) = &self.store else { return Ok(reply.is_some()) };
-        match (reply, question.about) {
-            (Some(reply), _) => {
-                let is_stored = store.store_reply(reply, asked).await?;
-                self.metrics.of(question.kind).inserts.inc_by(is_stored.into());
-                Ok(is_stored)
-            }
-            (None, Who::Id(id)) => {
-                Ok(store.store_absence(id, question.kind, asked).await.map(|()| false)?)
-            }
-            (None, Who::Address(_)) => Ok(false),
-        }
-    }
+/// `None` if the server has no upstream.
+pub(crate) fn connect(
+    config: &Config,
+) -> reqwest::Result<Option<(Box<dyn UpstreamClient>, UpstreamPolicy)>> {
+    let Some(upstream) = &config.upstream else { return Ok(None) };
+    let client = Arc::new(Client::new(upstream, config)?);
+    let early = client.clone();
+    tokio::spawn(async move { early.check_credentials().await });
+    let policy = UpstreamPolicy {
+        ttl: upstream.ttl,
+        negative_ttl: upstream.negative_ttl,
+        max_in_flight: upstream.max_in_flight,
+    };
+    Ok(Some((Box::new(SharedClient(client)), policy)))
 }

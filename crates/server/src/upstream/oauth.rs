@@ -8,7 +8,7 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 use url::form_urlencoded::byte_serialize;
 
-use crate::{Credentials, outbound};
+use crate::{config::Credentials, outbound};
 
 /// A token is replaced this long before it expires.
 const MARGIN: Duration = Duration::from_secs(10);

@@ -1,9 +1,9 @@
 //! The change log's table.
 
-use firstlight_model::Revision;
+use firstlight_model::{ResourceKind, Revision};
 use jiff::Timestamp;
 
-use super::{Database, Row, profiles, values, words};
+use super::{Database, Row, objects, values, words};
 use crate::{
     Error,
     change::{Change, IndexUpdate, Parts},
@@ -35,11 +35,17 @@ fn read_update(row: Row<'_>) -> Result<IndexUpdate, Error> {
     let Some(name) = row.get::<Option<String>>(6)? else {
         return Ok(IndexUpdate::Unknown { revision });
     };
-    let profile = row.get::<Option<&str>>(7)?.and_then(|body| profiles::decode(&name, body));
-    if profile.is_none() && !deleted {
+    let (kind, name) = match name.split_once('/') {
+        Some((kind, name)) => (ResourceKind::named(kind), name),
+        None => (Some(ResourceKind::profile()), name.as_str()),
+    };
+    let Some(kind) = kind else { return Ok(IndexUpdate::Unknown { revision }) };
+    let parts = [row.get(7)?, row.get(8)?];
+    let object = if parts == [None; 2] { None } else { objects::decode(kind, name, parts) };
+    if object.is_none() && !deleted {
         return Ok(IndexUpdate::Unknown { revision });
     }
-    Ok(IndexUpdate::Profile { revision, name, profile: profile.map(Box::new) })
+    Ok(IndexUpdate::Object { revision, kind, name: name.to_owned(), object })
 }
 
 impl Database {
@@ -48,7 +54,7 @@ impl Database {
         Ok(self.one(sql, &[], read_position)?.unwrap_or_default())
     }
 
-    /// `change` is what the write spoke for, if it was to an instance. A profile must be stored
+    /// `change` is what the write spoke for, if it was to an instance. A resource must be stored
     /// before it is logged.
     pub fn append_change(
         &self,
@@ -74,12 +80,29 @@ impl Database {
                 ],
             ),
             // The stored body, which has the keys that only a later release knows.
-            IndexUpdate::Profile { revision, name, profile } => self.execute(
+            IndexUpdate::Object { revision, kind, name, object } if objects::is_profile(kind) => {
+                self.execute(
+                    "INSERT INTO changes (revision, made_at, deleted, parts, claims, gained,
+                                          released, profile_name, profile_body, object_body)
+                     VALUES (?1, ?2, ?3, 0, '', '', '', ?4,
+                             (SELECT body FROM profiles WHERE name = ?4),
+                             (SELECT additions FROM profiles WHERE name = ?4))",
+                    values![revision, made_at, object.is_none(), name],
+                )
+            }
+            // The release before groups follows the log only through rows that it can read.
+            IndexUpdate::Object { revision, kind, name, .. } => self.execute(
                 "INSERT INTO changes (revision, made_at, deleted, parts, claims, gained, released,
-                                      profile_name, profile_body)
-                 VALUES (?1, ?2, ?3, 0, '', '', '', ?4,
-                         (SELECT body FROM profiles WHERE name = ?4))",
-                values![revision, made_at, profile.is_none(), name],
+                                      profile_name, object_body)
+                 VALUES (?1, ?2, TRUE, 0, '', '', '', ?3,
+                         (SELECT body FROM objects WHERE kind = ?4 AND name = ?5))",
+                values![
+                    revision,
+                    made_at,
+                    format!("{}/{name}", kind.singular),
+                    kind.singular,
+                    name
+                ],
             ),
             IndexUpdate::Unknown { .. } => Ok(()),
         }
@@ -124,7 +147,7 @@ impl Database {
         let (mut has_position, mut is_unbroken) = (position.revision == 0, true);
         self.each(
             "SELECT revision, made_at, instance_id, deleted, gained, released, profile_name,
-                    profile_body
+                    profile_body, object_body
              FROM changes WHERE revision >= ?1 ORDER BY revision",
             values![position.revision],
             |row| {

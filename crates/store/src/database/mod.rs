@@ -7,9 +7,11 @@
 mod claims;
 mod events;
 mod log;
+mod objects;
 mod prefetch;
-mod profiles;
 mod records;
+mod retired_macs;
+mod scan;
 mod search;
 mod value;
 
@@ -18,6 +20,8 @@ use std::cell::RefCell;
 use firstlight_model::Record;
 pub(crate) use log::Position;
 use prefetch::Prefetched;
+pub(crate) use records::NewColumns;
+use serde_json::Map;
 pub(crate) use value::{Row, Value, values};
 
 use crate::Error;
@@ -149,4 +153,16 @@ impl Database {
 
 fn words<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" ")
+}
+
+/// `new` as JSON, with those keys of the `stored` object that are not `known`. Whoever wrote `new`
+/// could neither see nor name them, and so did not mean to remove them. Empty if there is no key.
+fn with_later_keys(
+    mut new: Map<String, serde_json::Value>,
+    stored: Option<String>,
+    known: &[&str],
+) -> String {
+    let stored: Map<_, _> = serde_json::from_str(&stored.unwrap_or_default()).unwrap_or_default();
+    new.extend(stored.into_iter().filter(|(key, _)| !known.contains(&key.as_str())));
+    if new.is_empty() { String::new() } else { serde_json::Value::from(new).to_string() }
 }

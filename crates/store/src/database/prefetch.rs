@@ -1,12 +1,12 @@
 //! Reads ahead for a manifest, which would otherwise cost several round trips for each instance.
 
-use firstlight_model::{InstanceSpec, Record};
+use firstlight_model::{InstanceSpec, StoredInstance};
 use foldhash::HashMap;
 use uuid::Uuid;
 
 use super::{
     Database,
-    records::{read_record, select_records},
+    records::{read_stored, select_records},
     values, words,
 };
 use crate::{Claim, Error};
@@ -14,14 +14,14 @@ use crate::{Claim, Error};
 /// Answers that hold until the end of one write. Each statement that could change one removes it.
 #[derive(Default)]
 pub(super) struct Prefetched {
-    pub records: HashMap<Uuid, Option<Record>>,
+    pub records: HashMap<Uuid, Option<StoredInstance>>,
     pub names: HashMap<String, Option<Uuid>>,
     pub owners: HashMap<Claim, Option<Uuid>>,
 }
 
 impl Database {
     /// Learns what writing these specs will ask, in place of what was prefetched before.
-    pub fn prefetch(&self, specs: &[InstanceSpec]) -> Result<(), Error> {
+    pub fn prefetch(&self, specs: &[&InstanceSpec]) -> Result<(), Error> {
         if !self.engine.is_remote() {
             return Ok(());
         }
@@ -43,7 +43,7 @@ impl Database {
         self.each(
             select_records!("WHERE id = ANY (string_to_array(?1, ' ')::uuid[])"),
             values![words(known.records.keys())],
-            |row| read_record(row).map(|it| _ = known.records.insert(it.instance.id, Some(it))),
+            |row| read_stored(row).map(|it| _ = known.records.insert(it.instance().id, Some(it))),
         )?;
         self.each(
             "SELECT claim, instance_id FROM claims WHERE claim = ANY (string_to_array(?1, ' '))",

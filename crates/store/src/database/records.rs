@@ -1,9 +1,16 @@
 //! The table of instances.
 
-use firstlight_model::{Boot, Declared, Instance, Record, Tap};
+use std::sync::Arc;
+
+use firstlight_model::{
+    Additions, Boot, Declared, Instance, JsonText, Record, Revision, StoredInstance, Tap,
+};
+use serde_json::json;
 use uuid::Uuid;
 
-use super::{Database, Layout, Position, Row, Value, search::label, values, words};
+use super::{
+    Database, Layout, Position, Row, Value, search::label, values, with_later_keys, words,
+};
 use crate::{Error, index::Index};
 
 macro_rules! select_records {
@@ -12,7 +19,8 @@ macro_rules! select_records {
             "SELECT id, name, revision, created_at, updated_at, phoned_home_at,
                     metadata_fetched_at, userdata_fetched_at, require_token, addresses, macs,
                     metadata, userdata, vendordata, network_config, network_data, tap_node,
-                    tap_name, boot_profile, boot_once, boot_spent, declared_profile, declared_spent
+                    tap_name, boot_profile, boot_once, boot_spent, declared_profile, declared_spent,
+                    etag, status, additions
              FROM instances ",
             $rest
         )
@@ -20,16 +28,16 @@ macro_rules! select_records {
 }
 pub(super) use select_records;
 
-const KNOWN_COLUMNS: usize = 24;
+const KNOWN_COLUMNS: usize = 27;
 
 const INSERT_RECORD: &str = "
     INSERT INTO instances (
         id, name, revision, created_at, updated_at, phoned_home_at, metadata_fetched_at,
         userdata_fetched_at, require_token, hostname, addresses, macs, metadata, userdata,
         vendordata, network_config, network_data, tap_node, tap_name, boot_profile, boot_once,
-        boot_spent, declared_profile, declared_spent)
+        boot_spent, declared_profile, declared_spent, etag, status, additions)
     VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19,
-            ?20, ?21, ?22, ?23, ?24)";
+            ?20, ?21, ?22, ?23, ?24, ?25, nullif(?26, ''), nullif(?27, ''))";
 
 /// For the instance whose id is the first parameter.
 macro_rules! update_record {
@@ -47,7 +55,39 @@ macro_rules! update_record {
     };
 }
 
-pub(super) fn read_record(row: Row<'_>) -> Result<Record, Error> {
+/// What a write does to the columns that a [`Record`] has no room for. `None` leaves one as it is.
+#[derive(Default)]
+pub(crate) struct NewColumns {
+    /// Set for a write of the status alone.
+    pub kept_etag: Option<Revision>,
+    /// Empty for none.
+    pub status: Option<String>,
+    pub additions: Option<Additions>,
+}
+
+impl NewColumns {
+    pub fn changes(old: Option<&StoredInstance>, new: &StoredInstance) -> Self {
+        let status = new.status.as_ref().map_or(&[][..], |status| status.bytes());
+        let has_new_additions = old.is_none_or(|old| old.additions() != new.additions());
+        Self {
+            kept_etag: None,
+            status: Some(String::from_utf8_lossy(status).into_owned()),
+            additions: has_new_additions.then(|| new.additions().clone()),
+        }
+    }
+}
+
+pub(super) fn read_stored(row: Row<'_>) -> Result<StoredInstance, Error> {
+    let mut stored = StoredInstance::from(read_record(row)?);
+    stored.etag = row.get::<Option<Revision>>(23)?.unwrap_or(stored.etag);
+    stored.status = row.get::<Option<String>>(24)?.map(|text| JsonText::from_stored(text.into()));
+    if let Some(text) = row.get(25)? {
+        stored.set_additions(serde_json::from_str(text).unwrap_or_default());
+    }
+    Ok(stored)
+}
+
+fn read_record(row: Row<'_>) -> Result<Record, Error> {
     let text = |column| row.get::<Option<String>>(column);
     let (once, spent, declared_spent) = (row.get(19)?, row.get(20)?, row.get(22)?);
     Ok(Record {
@@ -76,10 +116,14 @@ pub(super) fn read_record(row: Row<'_>) -> Result<Record, Error> {
 
 impl Database {
     pub fn record(&self, id: Uuid) -> Result<Option<Record>, Error> {
+        Ok(self.stored(id)?.map(|stored| Arc::unwrap_or_clone(stored.record)))
+    }
+
+    pub fn stored(&self, id: Uuid) -> Result<Option<StoredInstance>, Error> {
         if let Some(known) = self.prefetched.borrow().records.get(&id) {
             return Ok(known.clone());
         }
-        self.one(select_records!("WHERE id = ?1"), values![id], read_record)
+        self.one(select_records!("WHERE id = ?1"), values![id], read_stored)
     }
 
     pub fn id_named(&self, name: &str) -> Result<Option<Uuid>, Error> {
@@ -87,22 +131,6 @@ impl Database {
             return Ok(*known);
         }
         self.one("SELECT id FROM instances WHERE name = ?1", values![name], |row| row.get(0))
-    }
-
-    /// Visits all records until `visit` returns false: those without a name by id, then by name.
-    pub fn each_record(&self, mut visit: impl FnMut(Record) -> bool) -> Result<(), Error> {
-        // Each walks an index, since a sort would carry the documents along.
-        let unnamed = select_records!("INDEXED BY instance_labels WHERE name IS NULL ORDER BY id");
-        let mut is_wanted = true;
-        for sql in [unnamed, select_records!("WHERE name IS NOT NULL ORDER BY name")] {
-            if is_wanted {
-                self.engine.each(sql, &[], &mut |row| {
-                    is_wanted = visit(read_record(row)?);
-                    Ok(is_wanted)
-                })?;
-            }
-        }
-        Ok(())
     }
 
     /// The index as of one moment, and where the log stood then.
@@ -128,14 +156,23 @@ impl Database {
                 }
                 Ok(())
             })?;
-            database.profiles()?.into_iter().for_each(|stored| index.set_profile(stored));
+            index.objects = Arc::new(database.objects()?);
             Ok((index, position))
         })
     }
 
     /// `old` is what is stored now under the same id.
-    pub fn put_record(&self, record: &Record, old: Option<&Instance>) -> Result<(), Error> {
+    pub fn put_record(
+        &self,
+        record: &Record,
+        old: Option<&Instance>,
+        columns: &NewColumns,
+    ) -> Result<(), Error> {
         let instance = &record.instance;
+        let additions = match &columns.additions {
+            Some(additions) => Some(self.additions_text(additions, old)?),
+            None => None,
+        };
         old.into_iter().chain([instance]).for_each(|instance| self.forget(instance));
         let (hostname, tags) = instance.hostname_and_tags();
         if old.is_none_or(|old| old.metadata != instance.metadata) {
@@ -155,7 +192,9 @@ impl Database {
              metadata = ?13, userdata = ?14,
              vendordata = ?15, network_config = ?16, network_data = ?17, tap_node = ?18,
              tap_name = ?19, boot_profile = ?20, boot_once = ?21, boot_spent = ?22,
-             declared_profile = ?23, declared_spent = ?24"
+             declared_profile = ?23, declared_spent = ?24, etag = ?25,
+             status = nullif(coalesce(?26, status), ''),
+             additions = nullif(coalesce(?27, additions), '')"
         );
         self.execute(
             if old.is_some() { update } else { INSERT_RECORD },
@@ -184,8 +223,21 @@ impl Database {
                 boot.is_some_and(|boot| boot.spent),
                 declared.map(|declared| &declared.profile),
                 declared.is_some_and(|declared| declared.spent),
+                columns.kept_etag,
+                columns.status,
+                additions,
             ],
         )
+    }
+
+    fn additions_text(&self, new: &Additions, old: Option<&Instance>) -> Result<String, Error> {
+        let sql = "SELECT additions FROM instances WHERE id = ?1";
+        let stored = match old {
+            Some(old) => self.one(sql, values![old.id], |row| row.get(0))?.flatten(),
+            None => None,
+        };
+        let new = json!(new).as_object().cloned().unwrap_or_default();
+        Ok(with_later_keys(new, stored, Additions::KEYS))
     }
 
     /// Whether the instance has a value in a column that a later release added.

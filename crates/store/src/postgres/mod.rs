@@ -28,7 +28,10 @@ use crate::{
 
 /// Append only. The previous release must still be able to read after each, since its replicas
 /// serve guests until they are replaced.
-const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/postgres/0001.sql")];
+const MIGRATIONS: [&str; 2] = [
+    include_str!("../../migrations/postgres/0001.sql"),
+    include_str!("../../migrations/postgres/0002.sql"),
+];
 
 /// "FLit".
 const WRITERS_LOCK: u64 = 0x464c_6974;
@@ -68,7 +71,10 @@ pub async fn inspect_postgres(url: PostgresUrl) -> Result<Option<Vec<StoredProfi
     let inspect = move || -> Result<_, Error> {
         let postgres = Postgres::connect(&url, INSPECTION_TIMEOUT)?;
         let is_current = postgres.version()? == Some(MIGRATIONS.len());
-        is_current.then(|| Database::new(postgres).profiles()).transpose()
+        if !is_current {
+            return Ok(None);
+        }
+        Ok(Some(Database::new(postgres).objects()?.iter().filter_map(StoredProfile::of).collect()))
     };
     tokio::task::spawn_blocking(inspect).await.map_err(|_| Error::Stopped)?
 }

@@ -18,6 +18,9 @@ const ID: Uuid = Uuid::from_u128(1);
 const TABLES: [&str; 7] =
     ["instances", "claims", "tags", "profiles", "changes", "events", "secrets"];
 
+const CHANGE: &str = "(revision, made_at, instance_id, deleted, parts, claims, gained, released, \
+                      asked_at, profile_name, profile_body)";
+
 fn profile(kernel: &str) -> Profile {
     Profile::from_json(&json!({"name": "p", "kernel": kernel})).unwrap()
 }
@@ -79,19 +82,19 @@ async fn new_kinds_of_profile_claim_and_log_row_are_passed_over(engine: Engine) 
         Engine::Postgres => "(claim, instance_id) SELECT 'serial:1', id",
     };
     let sql = format!(
-        r#"UPDATE profiles SET body = '{{"name": "p", "kernel": "k", "files": {{"a": 1}}}}';
-           INSERT INTO profiles VALUES ('disk', 4, '{{"name": "disk", "install": {{}}}}'),
+        r#"UPDATE profiles SET body = '{{"name": "p", "kernel": "k", "firmware": {{"a": 1}}}}';
+           INSERT INTO profiles (name, revision, body) VALUES ('disk', 4, '{{"name": "disk", "install": {{}}}}'),
                                        ('group/web', 5, '{{"match": {{}}}}');
-           INSERT INTO changes SELECT revision + 10, 1, NULL, FALSE, 0, '', '', '', NULL, name, body
+           INSERT INTO changes {CHANGE} SELECT revision + 10, 1, NULL, FALSE, 0, '', '', '', NULL, name, body
                FROM profiles WHERE name = 'p';
            UPDATE changes SET revision = 3 WHERE revision > 10;
-           INSERT INTO changes SELECT revision, 1, NULL, FALSE, 0, '', '', '', NULL, name, body
+           INSERT INTO changes {CHANGE} SELECT revision, 1, NULL, FALSE, 0, '', '', '', NULL, name, body
                FROM profiles WHERE name <> 'p';
-           INSERT INTO changes VALUES (6, 1, NULL, TRUE, 0, '', '', '', NULL, 'pool/lab', NULL),
+           INSERT INTO changes {CHANGE} VALUES (6, 1, NULL, TRUE, 0, '', '', '', NULL, 'pool/lab', NULL),
                                       (7, 1, NULL, FALSE, 0, '', '', '', NULL, NULL, NULL);
            INSERT INTO claims {claim} FROM instances;
            UPDATE instances SET revision = 8;
-           INSERT INTO changes SELECT 8, 1, id, FALSE, 4096, 'serial:1', 'serial:1', '', NULL, NULL,
+           INSERT INTO changes {CHANGE} SELECT 8, 1, id, FALSE, 4096, 'serial:1', 'serial:1', '', NULL, NULL,
                NULL FROM instances"#
     );
     let mut store = after(&site, engine, store, &sql).await;
@@ -111,7 +114,7 @@ async fn new_kinds_of_profile_claim_and_log_row_are_passed_over(engine: Engine) 
         "SELECT profile_body FROM changes WHERE revision = 9",
     ] {
         let body: Value = serde_json::from_str(&site.text(sql)).unwrap();
-        assert_eq!(body, json!({"name": "p", "kernel": "new", "files": {"a": 1}}));
+        assert_eq!(body, json!({"name": "p", "kernel": "new", "firmware": {"a": 1}}));
     }
 }
 

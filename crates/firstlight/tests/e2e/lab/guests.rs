@@ -92,16 +92,17 @@ impl System {
             Self::CloudInit(_) => (
                 "network-config=disabled squashfs={{ image.squashfs_url }}
       ds=nocloud;s={{ metadata_url }}/nocloud/;dsmode=net",
-                "userdata: |
+                "userdata_template: |
       #!/bin/sh
-      echo 'lab: userdata: hello'
+      echo 'lab: userdata: hello, {{ hostname }}.{{ metadata.domain }}'
     vendordata: |
       #cloud-config
       ssh_genkeytypes: [ed25519]  # RSA takes an emulator a long time",
             ),
             Self::Agent(_) => (
                 "firstlight.url={{ metadata_url }}",
-                r#"userdata: '{"greeting": {"content": "hello"}}'"#,
+                r#"userdata_template: |
+      {"greeting": {"content": "hello, {{ hostname }}.{{ metadata.domain }}"}}"#,
             ),
         };
         format!(
@@ -111,14 +112,18 @@ impl System {
     cmdline: >-
       {CONSOLE_ARGS}
       {parameters}
+groups:
+  - name: web
+    match: {{name: web-*}}
+    boot: {{profile: lab, once: true}}
+    metadata:
+      domain: lab.example
+      ssh_keys: [{SSH_KEY}]
+    {documents}
 instances:
   - name: web-1
     macs: ["{}"]
-    boot: {{profile: lab, once: true}}
-    metadata:
-      hostname: web-1
-      ssh_keys: [{SSH_KEY}]
-    {documents}
+    metadata: {{hostname: web-1}}
 "#,
             mac(1)
         )

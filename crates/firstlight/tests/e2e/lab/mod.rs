@@ -46,7 +46,7 @@ fn prepare(linux: &Linux, system: &System) -> Server {
     story::prompt(&format!("firstlight serve {SERVE} &"));
     let server = Server::start(&SERVE.split(' ').collect::<Vec<_>>());
 
-    say("Describe the machine, and what it is to boot once.");
+    say("Describe the machine, and a group that says what it boots and how it is configured.");
     fs::write("lab.yaml", system.manifest()).unwrap();
     story::prompt("cat lab.yaml");
     eprint!("{}", system.manifest());
@@ -103,7 +103,11 @@ fn journey(
         say("The machine says, on its console:");
         let said: Vec<_> = console.lines().filter_map(|line| line.strip_prefix("lab: ")).collect();
         eprintln!("{}", said.join("\n"));
-        let expected = ["userdata: hello", "hostname: web-1", &format!("ssh key: {SSH_KEY}")];
+        let expected = [
+            "userdata: hello, web-1.lab.example",
+            "hostname: web-1",
+            &format!("ssh key: {SSH_KEY}"),
+        ];
         assert_eq!(said, expected, "{console}");
 
         say("Ask how the boot went.");

@@ -1,0 +1,15 @@
+//! Network boot from the inventory.
+
+mod boots;
+mod choice;
+mod images;
+mod lease;
+mod observer;
+mod profile_files;
+
+pub use boots::{BootPolicy, Boots};
+pub use choice::ScriptRequest;
+pub use images::Catalog;
+pub use lease::{DhcpSubnet, LeasePolicy};
+pub use observer::BootObserver;
+pub use profile_files::{ServedFile, profile_file};
