@@ -152,7 +152,12 @@ impl Model {
 
 async fn attempts_move_as_the_documented_table_says(lab: Lab) {
     lab.apply(&json!({"profiles": profiles()}), Prune::No, false).await;
-    let lives = cases((any::<bool>(), prop::collection::vec(action(), 15..30)), 80);
+    let mut lives = cases((any::<bool>(), prop::collection::vec(action(), 15..30)), 80);
+    // Chance seldom lets an install run undisturbed to its end.
+    for ending in [Reported::Installed, Reported::Failed] {
+        let reports = [Reported::Progress, ending].map(|reported| Action::Report(reported, true));
+        lives.push((false, [&[Action::PowerOn], &reports[..]].concat()));
+    }
     let mut cells_tried = HashSet::new();
     for (number, (is_by_group, actions)) in lives.into_iter().enumerate() {
         let mut model = Model {
