@@ -7,6 +7,7 @@ mod backup;
 mod client;
 mod config;
 mod data_dir;
+mod image;
 mod import;
 mod inventory;
 mod logging;
@@ -80,6 +81,9 @@ enum Command {
     /// Make data disks
     #[command(subcommand)]
     Metadata(metadata::Command),
+    /// Write disk images to disks
+    #[command(subcommand)]
+    Image(image::Command),
     /// Copy Hollow's database into the server
     Import(import::Import),
     /// Copy a SQLite store, while its server runs
@@ -158,6 +162,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Unknown(command) => command.run().await,
         Command::Adopt(command) => command.run().await,
         Command::Ticket(command) => command.run().await,
+        Command::Image(command) => command.run(),
         Command::Import(command) => command.run().await,
         Command::Backup(command) => command.run(),
         Command::Migrate(command) => command.run(&leftovers).await,

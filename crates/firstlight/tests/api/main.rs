@@ -14,6 +14,7 @@ mod export;
 mod fixtures;
 mod framing;
 mod hollow;
+mod image;
 mod limits;
 mod manifests;
 mod metadata_create;
