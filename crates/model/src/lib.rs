@@ -13,6 +13,7 @@ mod event;
 mod fields;
 mod form;
 mod image;
+pub mod install;
 mod instance;
 pub mod json;
 mod later_profile;
