@@ -1,7 +1,7 @@
 //! Data disks: the small volumes that carry a machine's first configuration.
 //!
 //! [`Volume`] reads files from an ISO 9660 or FAT volume without mounting it, and [`write_iso`]
-//! makes one. The file systems themselves come from the `hadris` crates.
+//! and [`write_fat`] make one. The file systems themselves come from the `hadris` crates.
 
 mod device;
 mod format;
@@ -10,7 +10,7 @@ mod write;
 
 pub use format::Format;
 pub use read::{ReadError, Volume};
-pub use write::{WriteError, write_iso};
+pub use write::{WriteError, write_fat, write_iso};
 
 /// The largest file that is read from a disk or written to one.
 pub const MAX_FILE_SIZE: usize = 16 << 20;

@@ -65,7 +65,26 @@ impl Volume {
         self.content(node, length).map(Some).map_err(|error| corrupt(&self.label, &error))
     }
 
-    fn find_file(&mut self, path: &str) -> FsResult<Option<(NodeId, u64)>, io::Error> {
+    /// The names in the directory at `path`, or none if there is no such directory.
+    pub fn list(&mut self, path: &str) -> Result<Vec<String>, ReadError> {
+        self.names(path).map_err(|error| corrupt(&self.label, &error))
+    }
+
+    fn names(&mut self, path: &str) -> FsResult<Vec<String>, io::Error> {
+        let mut names = Vec::new();
+        let Some(directory) = self.find(path)? else { return Ok(names) };
+        if self.files.stat(directory)?.file_type() != FileType::Dir {
+            return Ok(names);
+        }
+        let mut cursor = DirCursor::START;
+        while let Some(entry) = self.files.readdir(directory, cursor)? {
+            cursor = entry.next_cursor();
+            names.push(String::from_utf8_lossy(entry.name().as_bytes()).into_owned());
+        }
+        Ok(names)
+    }
+
+    fn find(&mut self, path: &str) -> FsResult<Option<NodeId>, io::Error> {
         let mut node = self.files.root();
         for name in path.split('/') {
             match self.find_child(node, name)? {
@@ -73,6 +92,11 @@ impl Volume {
                 None => return Ok(None),
             }
         }
+        Ok(Some(node))
+    }
+
+    fn find_file(&mut self, path: &str) -> FsResult<Option<(NodeId, u64)>, io::Error> {
+        let Some(node) = self.find(path)? else { return Ok(None) };
         let metadata = self.files.stat(node)?;
         Ok((metadata.file_type() == FileType::File).then(|| (node, metadata.len())))
     }

@@ -1,5 +1,6 @@
-//! Makes an ISO 9660 image in memory.
+//! Makes an ISO 9660 or FAT image in memory.
 
+use hadris_fat::{FatOptions, VolumeLabel};
 use hadris_fs::{Content, NoClock, Node, PathError, Tree};
 use hadris_iso::{IsoId, IsoLevel, IsoOptions};
 use hadris_storage::{BlockSize, MemDevice};
@@ -7,6 +8,10 @@ use hadris_storage::{BlockSize, MemDevice};
 use crate::{Format, MAX_FILE_SIZE};
 
 const SECTOR: BlockSize = BlockSize::new(2048).expect("2048 is a block size");
+/// Room for the tables, and for a person to edit the files.
+const FAT_SLACK: usize = 3 << 20;
+/// Room for a file's last cluster, and its directories.
+const FAT_FILE_SLACK: usize = 64 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub enum WriteError {
@@ -28,14 +33,7 @@ pub fn write_iso(
     format: Format,
     files: &[(impl AsRef<str>, impl AsRef<[u8]>)],
 ) -> Result<Vec<u8>, WriteError> {
-    let mut tree = Tree::new();
-    for (path, content) in files {
-        let (path, content) = (path.as_ref(), content.as_ref());
-        if content.len() > MAX_FILE_SIZE {
-            return Err(WriteError::TooLarge { path: path.to_owned(), size: content.len() });
-        }
-        tree.insert(path, Node::file(Content::bytes(content.to_vec())))?;
-    }
+    let tree = tree(files)?;
     let options = IsoOptions::new()
         .with_id(IsoId::Volume, format.label())
         .with_id(IsoId::Application, "FIRSTLIGHT")
@@ -48,4 +46,36 @@ pub fn write_iso(
     let mut image = vec![0; size];
     hadris_iso::sync::write(MemDevice::new(image.as_mut_slice(), SECTOR), &tree, &options)?;
     Ok(image)
+}
+
+/// The same as FAT, for a partition of a disk with sectors of `sector_size` bytes. Linux cannot
+/// mount ISO 9660 from one whose sectors are over 2048 bytes. The size is a whole number of MiB.
+pub fn write_fat(
+    format: Format,
+    files: &[(impl AsRef<str>, impl AsRef<[u8]>)],
+    sector_size: u32,
+) -> Result<Vec<u8>, WriteError> {
+    let tree = tree(files)?;
+    let label =
+        VolumeLabel::new(format.label()).map_err(|kind| WriteError::Layout(kind.to_string()))?;
+    let block_size = BlockSize::new(sector_size)
+        .ok_or_else(|| WriteError::Layout(format!("{sector_size} is no sector size")))?;
+    let options = FatOptions::new().with_label(label).with_sector_size(sector_size);
+    let content_size: usize =
+        files.iter().map(|(_, content)| content.as_ref().len() + FAT_FILE_SLACK).sum();
+    let mut image = vec![0; (content_size + FAT_SLACK).next_multiple_of(1 << 20)];
+    hadris_fat::sync::write(MemDevice::new(image.as_mut_slice(), block_size), &tree, &options)?;
+    Ok(image)
+}
+
+fn tree(files: &[(impl AsRef<str>, impl AsRef<[u8]>)]) -> Result<Tree, WriteError> {
+    let mut tree = Tree::new();
+    for (path, content) in files {
+        let (path, content) = (path.as_ref(), content.as_ref());
+        if content.len() > MAX_FILE_SIZE {
+            return Err(WriteError::TooLarge { path: path.to_owned(), size: content.len() });
+        }
+        tree.insert(path, Node::file(Content::bytes(content.to_vec())))?;
+    }
+    Ok(tree)
 }

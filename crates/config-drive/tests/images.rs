@@ -4,7 +4,9 @@
 
 use std::{io::Cursor, sync::LazyLock};
 
-use firstlight_config_drive::{Format, MAX_FILE_SIZE, ReadError, Volume, WriteError, write_iso};
+use firstlight_config_drive::{
+    Format, MAX_FILE_SIZE, ReadError, Volume, WriteError, write_fat, write_iso,
+};
 use hadris_fat::{FatKind, FatOptions, VolumeLabel};
 use hadris_fs::{Content, Node, Tree};
 use hadris_storage::{BlockSize, MemDevice};
@@ -174,5 +176,20 @@ proptest! {
         if let Ok(Some(content)) = read(image, path) {
             prop_assert!(content.len() <= MAX_FILE_SIZE);
         }
+    }
+}
+
+#[test]
+fn a_fat_image_holds_the_largest_files_and_lists_them() {
+    for sector_size in [512, 4096] {
+        let files = [(NESTED, vec![7; MAX_FILE_SIZE]), ("openstack/empty", Vec::new())];
+        let image = write_fat(Format::ConfigDrive, &files, sector_size).unwrap();
+        let mut volume = Volume::open(Cursor::new(image)).unwrap();
+        assert!(volume.read(NESTED).unwrap().unwrap() == files[0].1);
+        let mut names = volume.list("openstack").unwrap();
+        names.sort();
+        assert_eq!(names, ["empty", "latest"]);
+        assert!(volume.list("openstack/empty").unwrap().is_empty());
+        assert!(volume.list("absent").unwrap().is_empty());
     }
 }

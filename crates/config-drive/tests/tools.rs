@@ -4,7 +4,7 @@
 
 use std::{fs, path::Path, process::Command};
 
-use firstlight_config_drive::{Format, Volume, write_iso};
+use firstlight_config_drive::{Format, Volume, write_fat, write_iso};
 
 fn run(directory: &Path, script: &str) -> Vec<u8> {
     let mut shell = Command::new("sh");
@@ -105,6 +105,23 @@ fn we_read_what_genisoimage_xorriso_and_mkfs_vfat_make() {
         assert_eq!(Format::of_label(volume.label()), Some(format), "{maker}");
         for (path, content) in files(format) {
             assert!(volume.read(path).unwrap() == Some(content), "{maker}: {path}");
+        }
+    }
+}
+
+#[test]
+fn fsck_mtools_and_blkid_read_our_fat_images() {
+    for sector_size in [512, 4096] {
+        let directory = tempfile::tempdir().unwrap();
+        let directory = directory.path();
+        let files = files(Format::NoCloud);
+        let image = write_fat(Format::NoCloud, &files, sector_size).unwrap();
+        fs::write(directory.join("disk"), image).unwrap();
+        run(directory, "fsck.vfat -n disk");
+        let seen = run(directory, "blkid -p -o value -s LABEL -s BLOCK_SIZE disk");
+        assert_eq!(String::from_utf8(seen).unwrap(), format!("CIDATA\n{sector_size}\n"));
+        for (path, content) in files {
+            assert!(run(directory, &format!("mtype -i disk ::{path}")) == content, "{path}");
         }
     }
 }
