@@ -32,8 +32,9 @@ libfuzzer_sys::fuzz_target!(|input: (bool, bool, u16, Vec<(u8, u8, u8)>)| {
     };
     let before = Table::parse(&image).unwrap().map(|table| table.partitions());
     assert_eq!(written.table.map(|table| table.partitions()), before);
-    for partition in before.into_iter().flatten().filter(|partition| partition.start >= 24 << 10) {
-        let range = partition.start as usize..partition.end as usize;
+    let ranges = before.into_iter().flatten().map(|partition| partition.range);
+    for range in ranges.filter(|range| range.start >= 24 << 10) {
+        let range = range.start as usize..range.end as usize;
         assert!(disk.bytes()[range.clone()] == image[range]);
     }
 });

@@ -62,7 +62,7 @@ impl Write {
         let device = Device::open(&self.target)?;
         let source = Source::open(&self.source)?;
         let digest = self.sha256.clone().or(self.sha512.clone());
-        let options = Options { digest, erase: self.erase };
+        let options = Options { digest, erase: self.erase, last_partition: None };
 
         let mut bar = Bar::new();
         let outcome = firstlight_image::write(source, &device, &options, |now| bar.update(now));

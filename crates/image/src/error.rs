@@ -51,6 +51,8 @@ pub enum Error {
     Disk { action: &'static str, offset: u64, error: io::Error },
     #[error("cannot flush the target: {0}; look in the kernel's log")]
     Flush(io::Error),
+    #[error("the write was cancelled")]
+    Cancelled,
     #[error("cannot start a thread: {0}")]
     Thread(io::Error),
 }

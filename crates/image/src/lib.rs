@@ -23,8 +23,8 @@ pub use self::{
     error::{DiskState, Error, Failure},
     format::{Compression, Format},
     source::Source,
-    table::{Scheme, Table},
-    write::{Options, Progress, Written, write},
+    table::{LastPartition, Partition, Scheme, Signature, Table},
+    write::{Options, Prepared, Progress, Written, prepare, write},
 };
 
 const MIB: usize = 1 << 20;

@@ -1,12 +1,16 @@
 //! The order of a write: check all that can be checked, wipe, copy, verify, and only then make the
 //! disk bootable.
 
+use std::ops::ControlFlow;
+
 use crate::{
-    Compression, Contents, Digest, Disk, DiskState, Error, Failure, Format, MIB, Source, Table,
+    Compression, Contents, Digest, Disk, DiskState, Error, Failure, Format, LastPartition, MIB,
+    Source, Table,
     disk::{Staged, inspect, wipe_ends},
     pipeline::{self, BLOCK_SIZE, Output},
     qcow2,
     stream::Stream,
+    table::Patch,
 };
 
 /// Enough to tell every format.
@@ -17,6 +21,8 @@ pub struct Options {
     pub digest: Option<Digest>,
     /// Allows a disk that is not blank.
     pub erase: bool,
+    /// Written with the image, before the disk can boot.
+    pub last_partition: Option<LastPartition>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -40,11 +46,19 @@ pub struct Written {
     pub table: Option<Table>,
 }
 
-/// An image that has passed the checks that need no writing.
+/// A write that has passed every check that needs no writing. The disk is still unchanged.
+pub struct Prepared<'a> {
+    image: Image,
+    disk: &'a dyn Disk,
+    old_contents: Contents,
+    options: &'a Options,
+}
+
 struct Image {
     stream: Stream,
     layout: Layout,
     size: Option<u64>,
+    table: Option<Table>,
 }
 
 enum Layout {
@@ -62,21 +76,51 @@ pub fn write(
     options: &Options,
     mut progress: impl FnMut(Progress),
 ) -> Result<Written, Failure> {
+    prepare(source, disk, options)?.write(|now| {
+        progress(now);
+        ControlFlow::Continue(())
+    })
+}
+
+/// The first half of [`write()`], which only reads.
+pub fn prepare<'a>(
+    source: Source,
+    disk: &'a dyn Disk,
+    options: &'a Options,
+) -> Result<Prepared<'a>, Failure> {
     let unchanged = |error| Failure { error, disk: DiskState::Unchanged };
-    let contents = inspect(disk).map_err(unchanged)?;
-    if !options.erase && !matches!(contents, Contents::Blank) {
-        return Err(unchanged(Error::NotBlank(contents)));
+    let old_contents = inspect(disk).map_err(unchanged)?;
+    if !options.erase && !matches!(old_contents, Contents::Blank) {
+        return Err(unchanged(Error::NotBlank(old_contents)));
     }
     let image = Image::open(source, disk, options).map_err(unchanged)?;
+    Ok(Prepared { image, disk, old_contents, options })
+}
 
-    let outcome = wipe_ends(disk)
-        .and_then(|()| contents.wipe_partitions(disk))
-        .and_then(|()| image.write(disk, options, &mut progress));
-    outcome.map_err(|error| {
-        // The failure may have come while the ends were being written.
-        let disk = if wipe_ends(disk).is_ok() { DiskState::Unbootable } else { DiskState::Unknown };
-        Failure { error, disk }
-    })
+impl Prepared<'_> {
+    /// The image's own, which no digest has vouched for yet.
+    pub fn table(&self) -> Option<&Table> {
+        self.image.table.as_ref()
+    }
+
+    /// The second half of [`write()`]. `progress` may cancel it, until the disk is made bootable.
+    pub fn write(
+        self,
+        mut progress: impl FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<Written, Failure> {
+        let Self { image, disk, old_contents, options } = self;
+        let outcome = wipe_ends(disk)
+            .and_then(|()| old_contents.wipe_partitions(disk))
+            .and_then(|()| image.write(disk, options, &mut progress));
+        outcome.map_err(|error| {
+            // The failure may have come while the ends were being written.
+            let is_wiped = wipe_ends(disk).is_ok();
+            Failure {
+                error,
+                disk: if is_wiped { DiskState::Unbootable } else { DiskState::Unknown },
+            }
+        })
+    }
 }
 
 impl Image {
@@ -87,17 +131,19 @@ impl Image {
                 stream.restart(options.digest.as_ref())?;
                 let head = read_start(&mut stream, MIB)?;
                 let size = if head.len() < MIB { Some(head.len() as u64) } else { stream.size() };
-                check(&head, size, disk, options)?;
-                Self { stream, layout: Layout::Raw(head), size }
+                let table = check(&head, size, disk, options)?;
+                Self { stream, layout: Layout::Raw(head), size, table }
             }
             Format::Qcow2 => {
                 let map = qcow2::Map::read(&mut stream, disk.size())?;
                 let size = Some(map.virtual_size());
-                check(&map.read_head(&mut stream)?, size, disk, options)?;
+                let table = check(&map.read_head(&mut stream)?, size, disk, options)?;
                 stream.restart(options.digest.as_ref())?;
-                Self { stream, layout: Layout::Qcow2(map), size }
+                Self { stream, layout: Layout::Qcow2(map), size, table }
             }
         };
+        // Made only to learn now whether they can be.
+        patches(image.table.as_ref(), disk, options)?;
         Ok(image)
     }
 
@@ -105,16 +151,17 @@ impl Image {
         self,
         disk: &dyn Disk,
         options: &Options,
-        progress: &mut dyn FnMut(Progress),
+        progress: &mut dyn FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<Written, Error> {
-        let Self { mut stream, layout, size: image_size } = self;
+        let Self { mut stream, layout, size: image_size, .. } = self;
         let mut report = |stream: &Stream, output: &Output| {
-            progress(Progress {
+            let flow = progress(Progress {
                 read: stream.source_position(),
                 source_size: stream.source_size(),
                 written: output.written(),
                 image_size,
             });
+            if flow.is_break() { Err(Error::Cancelled) } else { Ok(()) }
         };
         let staged = Staged::new(disk);
         let size = pipeline::run(&staged, |output| {
@@ -122,15 +169,14 @@ impl Image {
                 Layout::Raw(head) => copy_raw(head, &mut stream, output, &mut report)?,
                 Layout::Qcow2(map) => map.copy(&mut stream, output, &mut report)?,
             }
-            report(&stream, output);
+            report(&stream, output)?;
             Ok(output.written())
         })?;
 
         // Again, since only now is the head verified and the size certain.
-        if let Some(table) = check(&staged.head(), Some(size), disk, options)? {
-            for patch in table.stretch(disk.size()) {
-                staged.write_at(patch.offset, &patch.bytes)?;
-            }
+        let table = check(&staged.head(), Some(size), disk, options)?;
+        for patch in patches(table.as_ref(), disk, options)? {
+            staged.write_at(patch.offset, &patch.bytes)?;
         }
         let table = Table::parse(&staged.head())?;
         staged.commit()?;
@@ -153,18 +199,27 @@ fn copy_raw(
     head: &[u8],
     stream: &mut Stream,
     output: &mut Output,
-    report: &mut dyn FnMut(&Stream, &Output),
+    report: &mut dyn FnMut(&Stream, &Output) -> Result<(), Error>,
 ) -> Result<(), Error> {
     let mut block = output.buffer(head.len());
     block.copy_from_slice(head);
     while !block.is_empty() {
         output.write(output.written(), block)?;
-        report(stream, output);
+        report(stream, output)?;
         block = output.buffer(BLOCK_SIZE);
         let count = stream.fill(&mut block)?;
         block.resize(count);
     }
     stream.finish()
+}
+
+/// What fits the image's table to the disk.
+fn patches(table: Option<&Table>, disk: &dyn Disk, options: &Options) -> Result<Vec<Patch>, Error> {
+    match (table, &options.last_partition) {
+        (Some(table), last) => table.fit(disk.size(), last.as_ref()),
+        (None, Some(last)) => Err(last.no_place("has no partition table")),
+        (None, None) => Ok(Vec::new()),
+    }
 }
 
 /// Whether an image that starts with `head` suits the disk. Returns its partition table.

@@ -7,7 +7,7 @@ use std::{fmt, ops::Range};
 
 use super::{Disk, ends, failed};
 use crate::{
-    Error, MIB, Scheme, Table,
+    Error, MIB, Partition, Scheme, Table,
     bytes::{at_most, has_magic, is_zero},
 };
 
@@ -68,8 +68,8 @@ impl Contents {
             _ => 1,
         };
         let on_disk = |offset: u64| disk.size().min(offset * scale);
-        for partition in table.partitions() {
-            for end in ends(on_disk(partition.start)..on_disk(partition.end)) {
+        for Partition { range, .. } in table.partitions() {
+            for end in ends(on_disk(range.start)..on_disk(range.end)) {
                 disk.zero(end.clone()).map_err(failed("zero", end.start))?;
             }
         }

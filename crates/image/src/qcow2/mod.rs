@@ -64,7 +64,7 @@ impl Map {
         &self,
         stream: &mut Stream,
         output: &mut Output,
-        report: &mut dyn FnMut(&Stream, &Output),
+        report: &mut dyn FnMut(&Stream, &Output) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut rest = &self.extents[..];
         while let Some(extent) = rest.first() {
@@ -83,14 +83,14 @@ impl Map {
                         let mut block = output.buffer(at_most(extent.length - done, BLOCK_SIZE));
                         stream.read_exact(&mut block)?;
                         output.write(guest + done, block)?;
-                        report(stream, output);
+                        report(stream, output)?;
                     }
                 }
                 Content::Compressed { .. } => {
                     let batch = self.read_batch(stream, rest)?;
                     taken = batch.clusters.len();
                     output.unpack(batch)?;
-                    report(stream, output);
+                    report(stream, output)?;
                 }
             }
             rest = &rest[taken..];
@@ -100,7 +100,7 @@ impl Map {
         for range in &self.zeros {
             for start in range.clone().step_by(ZERO_STEP) {
                 output.zero(start..range.end.min(start + ZERO_STEP as u64))?;
-                report(stream, output);
+                report(stream, output)?;
             }
         }
         Ok(())

@@ -21,8 +21,6 @@ use crate::{Error, MIB};
 const SILENCES_PER_TIMEOUT: u32 = 4;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// A server that has never answered is more likely a wrong URL than an outage.
-const FIRST_REQUEST_TRIES: u32 = 4;
 /// Up to here, reading on is cheaper than a new connection.
 const MAX_SKIP: u64 = 4 * MIB as u64;
 
@@ -58,7 +56,7 @@ enum Fault {
 }
 
 impl Download {
-    pub fn start(url: &str, timeout: Duration) -> Result<Self, Error> {
+    pub fn start(url: &str, timeout: Duration, first_tries: u32) -> Result<Self, Error> {
         let uri: Uri = url.parse().map_err(|error| {
             Error::Download(format!("the URL is not valid ({error}); write a space as %20"))
         })?;
@@ -75,7 +73,7 @@ impl Download {
             reply: None,
             position: 0,
         };
-        download.reply = Some(download.retry(FIRST_REQUEST_TRIES, Self::request)?);
+        download.reply = Some(download.retry(first_tries, Self::request)?);
         Ok(download)
     }
 

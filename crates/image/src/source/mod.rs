@@ -15,6 +15,8 @@ use self::download::Download;
 use crate::{Error, bytes::fill};
 
 const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(120);
+/// A server that has never answered is more likely a wrong URL than an outage.
+const FIRST_REQUEST_TRIES: u32 = 4;
 
 /// An image as it is stored, open for reading.
 pub struct Source {
@@ -50,7 +52,16 @@ impl Source {
 
     /// Starts a download. One that drops is resumed, until nothing new has come for `timeout`.
     pub fn url(url: &str, timeout: Duration) -> Result<Self, Error> {
-        let download = Download::start(url, timeout)?;
+        Self::download(url, timeout, FIRST_REQUEST_TRIES)
+    }
+
+    /// The same, for a URL that is known to be right. The first request, too, waits out an outage.
+    pub fn known_url(url: &str, timeout: Duration) -> Result<Self, Error> {
+        Self::download(url, timeout, u32::MAX)
+    }
+
+    fn download(url: &str, timeout: Duration, first_tries: u32) -> Result<Self, Error> {
+        let download = Download::start(url, timeout, first_tries)?;
         Ok(Self { size: download.size(), origin: Origin::Remote(Box::new(download)) })
     }
 

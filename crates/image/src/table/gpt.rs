@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::Patch;
+use super::{LastPartition, Partition, Patch, Signature, end_of_last};
 use crate::{
     Error,
     bytes::{field, has_magic, is_zero},
@@ -29,8 +29,15 @@ const ENTRIES_CRC: usize = 88;
 
 /// Offsets in an entry.
 const TYPE_GUID: Range<usize> = 0..16;
+const OWN_GUID: usize = 16;
 const FIRST_LBA: usize = 32;
 const LAST_LBA: usize = 40;
+const NAME: Range<usize> = 56..128;
+
+/// Partition types, as they are stored: C12A7328-F81F-11D2-BA4B-00A0C93EC93B, and
+/// EBD0A0A2-B9E5-4433-87C0-68B6B72699C7, which is the usual one for FAT.
+const EFI_SYSTEM: &[u8] = b"\x28\x73\x2a\xc1\x1f\xf8\xd2\x11\xba\x4b\x00\xa0\xc9\x3e\xc9\x3b";
+const BASIC_DATA: &[u8] = b"\xa2\xa0\xd0\xeb\xe5\xb9\x33\x44\x87\xc0\x68\xb6\xb7\x26\x99\xc7";
 
 #[derive(Clone, Debug)]
 pub struct Gpt {
@@ -67,7 +74,7 @@ impl Gpt {
         if !is_in_order {
             return Err(Error::damaged("the areas of its GPT overlap"));
         }
-        let is_usable = |entry: &[u8]| {
+        let is_usable = |(_, entry): (u32, &[u8])| {
             let (first, last) = (lba(entry, FIRST_LBA), lba(entry, LAST_LBA));
             first <= last && usable.contains(&first) && usable.contains(&last)
         };
@@ -81,30 +88,65 @@ impl Gpt {
         self.sector_size
     }
 
-    pub fn partitions(&self) -> Vec<Range<u64>> {
-        let range =
-            |entry| self.offset(lba(entry, FIRST_LBA))..self.offset(lba(entry, LAST_LBA) + 1);
-        self.used().map(range).collect()
+    pub fn partitions(&self) -> Vec<Partition> {
+        let partition = |(number, entry): (u32, &[u8])| Partition {
+            number,
+            range: self.offset(lba(entry, FIRST_LBA))..self.offset(lba(entry, LAST_LBA) + 1),
+            name: read_name(&entry[NAME]),
+            is_efi_system: &entry[TYPE_GUID] == EFI_SYSTEM,
+            signature: Signature::Gpt(field(entry, OWN_GUID)),
+        };
+        self.used().map(partition).collect()
     }
 
     pub fn described_size(&self) -> u64 {
         self.offset(lba(&self.header, ALTERNATE_LBA) + 1)
     }
 
-    /// Writes the backup so that it ends at `last_lba`, and makes the space before it usable.
-    pub fn move_backup(&self, last_lba: u64) -> Vec<Patch> {
-        let entries_lba = last_lba - self.entry_sectors();
-        let mut primary = self.header.clone();
-        if last_lba != lba(&primary, ALTERNATE_LBA) {
-            set_lba(&mut primary, ALTERNATE_LBA, last_lba);
-            set_lba(&mut primary, LAST_USABLE_LBA, entries_lba - 1);
+    /// With its backup ending at `last_lba`, and the space before that usable.
+    pub fn stretched(&self, last_lba: u64) -> Self {
+        let mut gpt = self.clone();
+        if last_lba != lba(&self.header, ALTERNATE_LBA) {
+            set_lba(&mut gpt.header, ALTERNATE_LBA, last_lba);
+            set_lba(&mut gpt.header, LAST_USABLE_LBA, last_lba - self.entry_sectors() - 1);
         }
-        let mut backup = primary.clone();
+        gpt
+    }
+
+    /// Returns the new partition's offset.
+    pub fn add(&mut self, last: &LastPartition, disk_size: u64) -> Result<u64, Error> {
+        let first_usable = self.offset(lba(&self.header, FIRST_USABLE_LBA));
+        let free_start = end_of_last(&self.partitions()).max(first_usable);
+        let free_end = self.offset(lba(&self.header, LAST_USABLE_LBA) + 1);
+        let range = last.place(free_start..free_end, disk_size)?;
+
+        let mut entries = self.entries.chunks_exact_mut(word(&self.header, ENTRY_SIZE) as usize);
+        let entry = entries
+            .find(|entry| is_zero(&entry[TYPE_GUID]))
+            .ok_or_else(|| last.no_place("has a full GPT"))?;
+        entry.fill(0);
+        entry[TYPE_GUID].copy_from_slice(BASIC_DATA);
+        entry[OWN_GUID..FIRST_LBA].copy_from_slice(&last.guid);
+        set_lba(entry, FIRST_LBA, range.start / u64::from(self.sector_size));
+        set_lba(entry, LAST_LBA, range.end / u64::from(self.sector_size) - 1);
+        for (place, unit) in entry[NAME].chunks_exact_mut(2).zip(last.name.encode_utf16()) {
+            place.copy_from_slice(&unit.to_le_bytes());
+        }
+        let crc = crc32fast::hash(&self.entries);
+        self.header[ENTRIES_CRC..][..4].copy_from_slice(&crc.to_le_bytes());
+        Ok(range.start)
+    }
+
+    pub fn both_copies(&self) -> [Patch; 4] {
+        let last_lba = lba(&self.header, ALTERNATE_LBA);
+        let entries_lba = last_lba - self.entry_sectors();
+        let mut backup = self.header.clone();
         set_lba(&mut backup, MY_LBA, last_lba);
         set_lba(&mut backup, ALTERNATE_LBA, 1);
         set_lba(&mut backup, ENTRIES_LBA, entries_lba);
-        vec![
-            self.patch(1, with_crc(primary)),
+        [
+            self.patch(1, with_crc(self.header.clone())),
+            self.patch(lba(&self.header, ENTRIES_LBA), self.entries.clone()),
             self.patch(entries_lba, self.entries.clone()),
             self.patch(last_lba, with_crc(backup)),
         ]
@@ -115,9 +157,10 @@ impl Gpt {
         Patch { offset: self.offset(lba), bytes }
     }
 
-    fn used(&self) -> impl Iterator<Item = &[u8]> {
+    /// Each with its number.
+    fn used(&self) -> impl Iterator<Item = (u32, &[u8])> {
         let entries = self.entries.chunks_exact(word(&self.header, ENTRY_SIZE) as usize);
-        entries.filter(|entry| !is_zero(&entry[TYPE_GUID]))
+        (1..).zip(entries).filter(|(_, entry)| !is_zero(&entry[TYPE_GUID]))
     }
 
     fn entry_sectors(&self) -> u64 {
@@ -157,6 +200,11 @@ fn read_entries<'a>(head: &'a [u8], header: &[u8], sector_size: u32) -> Result<&
         return Err(Error::damaged("its GPT's entries fail their checksum"));
     }
     Ok(entries)
+}
+
+fn read_name(bytes: &[u8]) -> String {
+    let units = bytes.as_chunks().0.iter().map(|unit| u16::from_le_bytes(*unit));
+    String::from_utf16_lossy(&units.take_while(|unit| *unit != 0).collect::<Vec<_>>())
 }
 
 fn with_crc(mut header: Vec<u8>) -> Vec<u8> {

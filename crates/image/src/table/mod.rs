@@ -2,9 +2,9 @@
 
 mod gpt;
 mod mbr;
+mod partition;
 
-use std::ops::Range;
-
+pub use self::partition::{LastPartition, Partition, Signature};
 use self::{gpt::Gpt, mbr::Mbr};
 use crate::Error;
 
@@ -44,8 +44,8 @@ impl Table {
         self.gpt.as_ref().map_or(mbr::SECTOR_SIZE, Gpt::sector_size)
     }
 
-    /// In bytes. An MBR's extended partition counts as one.
-    pub fn partitions(&self) -> Vec<Range<u64>> {
+    /// An MBR's extended partition counts as one.
+    pub fn partitions(&self) -> Vec<Partition> {
         self.gpt.as_ref().map_or_else(|| self.mbr.partitions(), Gpt::partitions)
     }
 
@@ -53,18 +53,34 @@ impl Table {
     pub fn described_size(&self) -> u64 {
         match &self.gpt {
             Some(gpt) => gpt.described_size(),
-            None => self.partitions().iter().map(|partition| partition.end).max().unwrap_or(0),
+            None => end_of_last(&self.partitions()),
         }
     }
 
-    /// What makes the table span a disk of at least [`Self::described_size`].
-    pub(crate) fn stretch(&self, disk_size: u64) -> Vec<Patch> {
-        let Some(gpt) = &self.gpt else { return Vec::new() };
-        let last_lba = disk_size / u64::from(gpt.sector_size()) - 1;
-        let mut patches = gpt.move_backup(last_lba);
-        if disk_size > gpt.described_size() {
+    /// What makes the table span a disk of at least [`Self::described_size`], and adds `last`.
+    pub(crate) fn fit(
+        &self,
+        disk_size: u64,
+        last: Option<&LastPartition>,
+    ) -> Result<Vec<Patch>, Error> {
+        let Some(old) = &self.gpt else {
+            return last.map_or(Ok(Vec::new()), |last| self.mbr.add(last, disk_size));
+        };
+        let last_lba = disk_size / u64::from(old.sector_size()) - 1;
+        let mut gpt = old.stretched(last_lba);
+        let mut patches = Vec::new();
+        if let Some(last) = last {
+            let offset = gpt.add(last, disk_size)?;
+            patches.push(Patch { offset, bytes: last.content.clone() });
+        }
+        patches.extend(gpt.both_copies());
+        if disk_size > old.described_size() {
             patches.extend(self.mbr.stretch_protective(last_lba));
         }
-        patches
+        Ok(patches)
     }
+}
+
+fn end_of_last(partitions: &[Partition]) -> u64 {
+    partitions.iter().map(|partition| partition.range.end).max().unwrap_or(0)
 }

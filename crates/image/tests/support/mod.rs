@@ -43,7 +43,7 @@ pub fn put(bytes: &mut [u8], offset: usize, value: &[u8]) {
 }
 
 pub fn erasing(digest: Option<Digest>) -> Options {
-    Options { digest, erase: true }
+    Options { digest, erase: true, last_partition: None }
 }
 
 pub fn write_with(file: &[u8], disk: &MemoryDisk, options: &Options) -> Result<Written, Failure> {

@@ -2,6 +2,8 @@
 
 use std::{fs, io::Read, process::Stdio};
 
+use firstlight_image::{LastPartition, Options};
+
 use crate::{IMAGE_SIZE, Lab, support::MIB};
 
 #[test]
@@ -96,4 +98,28 @@ fn a_file_that_qemu_has_open_is_refused() {
     let outcome = lab.write("image.raw", &disk);
     assert!(qemu.wait().unwrap().success());
     assert!(outcome.unwrap_err().contains("another program has locked it"));
+}
+
+#[test]
+fn a_last_partition_is_sound_and_leaves_the_root_room_to_grow() {
+    let lab = Lab::new();
+    lab.sh("truncate -s 12M mbr.raw; echo 2048,+ | sfdisk -q mbr.raw");
+    let last = LastPartition { name: "cidata".to_owned(), guid: [7; 16], content: vec![1; MIB] };
+    let options = Options { last_partition: Some(last), ..Options::default() };
+    // Each line is a partition's first sector, last sector and type.
+    for (image, size, root, expected) in [
+        ("mbr.raw", "40M", 1, "2048 79871 Linux\n79872 81919 W95 FAT16 (LBA)"),
+        ("mbr.raw", "3T", 1, "2048 4294963199 Linux\n4294963200 4294965247 W95 FAT16 (LBA)"),
+        ("image.raw", "40M", 2, "10240 77823 Linux filesystem\n77824 79871 Microsoft basic data"),
+    ] {
+        lab.sh(&format!("rm -f disk; truncate -s {size} disk"));
+        lab.write_with(image, &lab.path("disk"), &options).unwrap();
+        if image == "image.raw" {
+            lab.assert_sound_gpt("disk");
+            assert!(lab.sh("sgdisk -i 3 disk").ends_with("Partition name: 'cidata'"));
+        }
+        lab.sh(&format!("echo ,+ | sfdisk -q -N {root} disk"));
+        let list = "sfdisk -ql -o start,end,type disk | tail -2 | xargs -L1";
+        assert_eq!(lab.sh(list), expected);
+    }
 }

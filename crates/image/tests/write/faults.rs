@@ -1,13 +1,15 @@
 //! A disk that fails, and the order of writes that a power cut relies on.
 
-use firstlight_image::DiskState;
+use std::{io::Cursor, ops::ControlFlow};
+
+use firstlight_image::{DiskState, Source, prepare};
 
 use crate::{
     assert_fails,
     support::{
         MIB,
         disk::{Call, MemoryDisk},
-        noise,
+        erasing, noise,
         qcow2::{Layout, build},
         write,
     },
@@ -61,4 +63,26 @@ fn the_old_ends_go_first_and_the_first_sector_comes_last() {
             Call::Flush,
         ]
     );
+}
+
+#[test]
+fn a_write_can_be_cancelled_at_its_first_report_and_at_its_last() {
+    for file in [gpt_image(512), build(&gpt_image(512), Layout::MIXED)] {
+        for cancel_at in [0, 3 * MIB as u64] {
+            let disk = MemoryDisk::used(5 * MIB);
+            let options = erasing(None);
+            let source = Source::reader(Cursor::new(file.clone())).unwrap();
+            let prepared = prepare(source, &disk, &options).unwrap();
+            assert_eq!(prepared.table().unwrap().partitions().len(), 1);
+            assert_eq!(disk.calls(), []);
+            let outcome = prepared.write(|now| {
+                if now.written >= cancel_at {
+                    ControlFlow::Break(())
+                } else {
+                    ControlFlow::Continue(())
+                }
+            });
+            assert_eq!(assert_fails(outcome, &disk, "was cancelled"), DiskState::Unbootable);
+        }
+    }
 }

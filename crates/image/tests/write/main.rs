@@ -7,6 +7,7 @@
 mod downloads;
 mod faults;
 mod formats;
+mod last_partition;
 mod qcow2;
 #[path = "../support/mod.rs"]
 mod support;
