@@ -112,6 +112,9 @@ const TASKS_BETWEEN_POLLS: u32 = 4096;
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
 fn main() -> ! {
+    if firstlight_installer::is_init() {
+        firstlight_installer::init();
+    }
     match run_to_its_end() {
         Ok(()) => exit(libc::EXIT_SUCCESS),
         Err(error) => {
