@@ -7,6 +7,7 @@ mod backup;
 mod client;
 mod config;
 mod data_dir;
+mod image;
 mod import;
 mod inventory;
 mod logging;
@@ -83,6 +84,9 @@ enum Command {
     /// Make data disks
     #[command(subcommand)]
     Metadata(metadata::Command),
+    /// Write disk images to disks
+    #[command(subcommand)]
+    Image(image::Command),
     /// Copy Hollow's database into the server
     Import(import::Import),
     /// Copy a SQLite store, while its server runs
@@ -111,6 +115,9 @@ const TASKS_BETWEEN_POLLS: u32 = 4096;
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
 fn main() -> ! {
+    if firstlight_installer::is_init() {
+        firstlight_installer::init();
+    }
     match run_to_its_end() {
         Ok(()) => exit(libc::EXIT_SUCCESS),
         Err(error) => {
@@ -169,6 +176,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Unknown(command) => command.run().await,
         Command::Adopt(command) => command.run().await,
         Command::Ticket(command) => command.run().await,
+        Command::Image(command) => command.run(),
         Command::Import(command) => command.run().await,
         Command::Backup(command) => command.run(),
         Command::Migrate(command) => command.run(&leftovers).await,

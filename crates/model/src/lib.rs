@@ -16,6 +16,7 @@ mod fields;
 mod form;
 mod group;
 mod image;
+pub mod install;
 mod instance;
 pub mod json;
 mod kinds;

@@ -17,6 +17,7 @@ mod framing;
 mod groups;
 mod hollow;
 mod layers;
+mod image;
 mod limits;
 mod manifests;
 mod metadata_create;
