@@ -4,8 +4,10 @@
 
 mod browser;
 mod client;
+mod cloud_image;
 mod guest;
 mod issuer;
+pub mod machine;
 mod mmds;
 mod mock;
 mod netns;
@@ -15,12 +17,15 @@ mod process;
 pub mod qemu;
 mod relay;
 mod sealed;
+mod serial;
 mod server;
+mod ssh;
 pub mod streams;
 pub mod wire;
 
 pub use browser::Browser;
 pub use client::{Client, Reply};
+pub use cloud_image::CloudImage;
 pub use guest::Guest;
 pub use issuer::Issuer;
 pub use mmds::Mmds;
@@ -32,3 +37,4 @@ pub use process::{Process, binary, cached, eventually, repository, run, sh};
 pub use relay::Relay;
 pub use sealed::sealed;
 pub use server::{Server, firstlight};
+pub use ssh::SshKey;

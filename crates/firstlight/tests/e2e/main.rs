@@ -7,6 +7,7 @@ mod netboot;
 
 mod agent_guest;
 mod cloud;
+mod cloud_image;
 mod cloud_init;
 mod console;
 mod first_boot;
