@@ -16,6 +16,7 @@ mod migrate;
 mod mmds;
 mod netboot;
 mod open_files;
+mod ramdisk;
 mod serve;
 mod signals;
 mod streams;
@@ -80,6 +81,9 @@ enum Command {
     /// Make data disks
     #[command(subcommand)]
     Metadata(metadata::Command),
+    /// Build the system that machines run from memory while they install
+    #[command(subcommand)]
+    Ramdisk(ramdisk::Command),
     /// Copy Hollow's database into the server
     Import(import::Import),
     /// Copy a SQLite store, while its server runs
@@ -158,6 +162,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Unknown(command) => command.run().await,
         Command::Adopt(command) => command.run().await,
         Command::Ticket(command) => command.run().await,
+        Command::Ramdisk(command) => command.run(),
         Command::Import(command) => command.run().await,
         Command::Backup(command) => command.run(),
         Command::Migrate(command) => command.run(&leftovers).await,

@@ -58,6 +58,8 @@ pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Left
         .clone()
         .try_get_matches_from(&arguments)
         .unwrap_or_else(|error| terminal::exit_with_usage(&error));
+    // The keyring of `ramdisk` is for Debian's archive, and the server's is for catalogs.
+    let reads_catalogs = typed.subcommand_name() != Some("ramdisk");
     // Commands that have a data directory or a cloud region share the server's settings.
     let chosen = Some(innermost(&cli, &typed)).filter(|(command, _)| {
         ["data-dir", "region"].iter().any(|flag| find_flag(command, flag).is_some())
@@ -88,7 +90,7 @@ pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Left
         // Another command's flag of the same name may mean something else.
         let is_shared = ["serve", "doctor"].contains(&command.get_name())
             || ["data-dir", "database"].contains(&setting.flag.as_str())
-            || streams::SETTINGS.contains(&setting.flag.as_str());
+            || (reads_catalogs && streams::SETTINGS.contains(&setting.flag.as_str()));
         if let Some(flag) = find_flag(command, &setting.flag).filter(is_open)
             && is_shared
             && filled.insert(&setting.flag)

@@ -22,6 +22,7 @@ mod netboot;
 mod output;
 mod pressure;
 mod profiles;
+mod ramdisk;
 mod redirects;
 mod script_callers;
 mod signals;

@@ -14,6 +14,7 @@ mod first_boot;
 mod lab;
 mod other_guests;
 mod packages;
+mod ramdisk;
 mod shapes;
 mod streams;
 mod terminal;
