@@ -9,7 +9,7 @@
 //! let line = boot.wait_for("writing");
 //! println!("{:?} after power-on: {}", line.at, line.text);
 //! boot.cut_power();
-//! machine.power_on().wait_for("login:");
+//! machine.power_on().wait_for_prompt("login:");
 //! ```
 
 use std::{
@@ -163,7 +163,8 @@ impl Machine {
 
     /// Boots these with no loader. The console is the serial port.
     pub fn kernel(self, kernel: &Path, initrd: &Path, cmdline: &str) -> Self {
-        let cmdline = format!("console=ttyS0 {cmdline}");
+        // On a busy host the kernel would miss an emulated timer's ticks, and panic.
+        let cmdline = format!("console=ttyS0 no_timer_check {cmdline}");
         let [kernel, initrd] = [kernel, initrd].map(Path::to_string_lossy);
         self.arguments(&["-kernel", &kernel, "-initrd", &initrd, "-append", &cmdline])
     }

@@ -18,7 +18,7 @@ const TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Debug, Default)]
 pub struct Line {
-    /// Without carriage returns. A prompt counts before its line has ended.
+    /// Without carriage returns.
     pub text: String,
     /// From power-on until its latest character came.
     pub at: Duration,
@@ -62,8 +62,8 @@ impl Boot<'_> {
         Self { qemu, console, next_line: 0, machine: PhantomData }
     }
 
-    /// The next line that holds `text`. Each wait starts after the line that the last one found, so
-    /// a second wait for the same text finds it in the next boot.
+    /// The next whole line that holds `text`. Each wait starts after the line that the last one
+    /// found, so a second wait for the same text finds it in the next boot.
     #[track_caller]
     pub fn wait_for(&mut self, text: &str) -> Line {
         self.wait_for_any(&[text])
@@ -72,12 +72,24 @@ impl Boot<'_> {
     /// Like [`Self::wait_for`]. With a failure's text among these, a test fails without delay.
     #[track_caller]
     pub fn wait_for_any(&mut self, texts: &[&str]) -> Line {
+        self.find(texts, Console::whole_lines)
+    }
+
+    /// Like [`Self::wait_for`], for text that no line break follows, such as `login:`.
+    #[track_caller]
+    pub fn wait_for_prompt(&mut self, text: &str) -> Line {
+        self.find(&[text], |console| console.lines.len())
+    }
+
+    /// `count` says how many of the console's lines to search.
+    #[track_caller]
+    fn find(&mut self, texts: &[&str], count: fn(&Console) -> usize) -> Line {
         let is_wanted = |line: &Line| texts.iter().any(|text| line.text.contains(text));
         let found = self.wait_until(|console| {
-            let numbers = self.next_line..console.lines.len();
+            let numbers = self.next_line..count(console);
             numbers.map(|number| (number, console.line(number))).find(|(_, line)| is_wanted(line))
         });
-        let (number, line) = found.unwrap_or_else(|| panic!("the machine never printed {texts:?}"));
+        let Some((number, line)) = found else { panic!("the machine never printed {texts:?}") };
         self.next_line = number + 1;
         line
     }
@@ -124,6 +136,13 @@ impl Console {
                 }
                 _ => self.lines.push((piece.to_vec(), at)),
             }
+        }
+    }
+
+    fn whole_lines(&self) -> usize {
+        match self.lines.last() {
+            Some((line, _)) if !line.ends_with(b"\n") && !self.is_closed => self.lines.len() - 1,
+            _ => self.lines.len(),
         }
     }
 
