@@ -16,7 +16,10 @@ use crate::machine::Machine;
 /// Only a failing test waits this long. A first boot takes two minutes on a busy host.
 const TIMEOUT: Duration = Duration::from_secs(600);
 
-#[derive(Clone, Debug, Default)]
+/// Ends any wait, since the machine would hang until the timeout.
+const KERNEL_PANIC: &str = "Kernel panic - not syncing";
+
+#[derive(Clone, Debug)]
 pub struct Line {
     /// Without carriage returns.
     pub text: String,
@@ -87,9 +90,11 @@ impl Boot<'_> {
         let is_wanted = |line: &Line| texts.iter().any(|text| line.text.contains(text));
         let found = self.wait_until(|console| {
             let numbers = self.next_line..count(console);
-            numbers.map(|number| (number, console.line(number))).find(|(_, line)| is_wanted(line))
+            let mut lines = numbers.map(|number| (number, console.line(number)));
+            lines.find(|(_, line)| is_wanted(line) || line.text.contains(KERNEL_PANIC))
         });
         let Some((number, line)) = found else { panic!("the machine never printed {texts:?}") };
+        assert!(is_wanted(&line), "the machine did not print {texts:?} before {:?}", line.text);
         self.next_line = number + 1;
         line
     }

@@ -40,7 +40,7 @@ fn the_command_builds_from_debian_stable_for_a_server_of_another_user() {
     let machine = Machine::new(Firmware::Bios).kernel(&kernel, &initrd, "panic=-1");
     let mut boot = machine.power_on();
     boot.wait_for("Run /init as init process");
-    assert!(boot.wait_for_any(&["irstlight", "Kernel panic"]).text.contains("irstlight"));
+    boot.wait_for_any(&["firstlight", "Firstlight"]);
 }
 
 #[test]
@@ -149,8 +149,7 @@ fn load_drivers_under_lockdown(kernel: &Path, initrd: &Path, firmware: Firmware)
         machine = machine.disk(&Disk::blank(bus, 1 << 20));
     }
     let mut boot = machine.power_on();
-    let found =
-        boot.wait_for_any(&["found", "FAILED", "Initramfs unpacking failed", "Kernel panic"]);
+    let found = boot.wait_for_any(&["found", "FAILED", "Initramfs unpacking failed"]);
     assert!(found.text.ends_with("found nvme0n1 sda vda eth0 lo"), "{}", found.text);
     assert_eq!(boot.wait_for("tainted").text, "tainted 0");
     assert_eq!(boot.wait_for("ran").text, concat!("ran firstlight ", env!("CARGO_PKG_VERSION")));
