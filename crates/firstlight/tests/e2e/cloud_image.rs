@@ -83,8 +83,8 @@ fn boots_twice(firmware: Firmware, bus: Bus) {
         let mut boot = machine.power_on();
         wait_for_cloud_init(&mut boot, "second");
         assert_eq!(key.run(LOGIN, known_hosts, "hostname"), "seeded\n");
-        // The connection may drop before the command has ended.
-        key.try_once(LOGIN, known_hosts, "sudo poweroff --force");
+        // Delayed, or ssh would wait minutes for a machine that has gone.
+        key.run(LOGIN, known_hosts, "sudo systemd-run --on-active=3 poweroff --force");
         boot.wait_for_power_off();
     });
 }
