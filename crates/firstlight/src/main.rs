@@ -17,6 +17,7 @@ mod migrate;
 mod mmds;
 mod netboot;
 mod open_files;
+mod ramdisk;
 mod serve;
 mod signals;
 mod streams;
@@ -87,6 +88,9 @@ enum Command {
     /// Write disk images to disks
     #[command(subcommand)]
     Image(image::Command),
+    /// Build the system that machines run from memory while they install
+    #[command(subcommand)]
+    Ramdisk(ramdisk::Command),
     /// Copy Hollow's database into the server
     Import(import::Import),
     /// Copy a SQLite store, while its server runs
@@ -177,6 +181,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Adopt(command) => command.run().await,
         Command::Ticket(command) => command.run().await,
         Command::Image(command) => command.run(),
+        Command::Ramdisk(command) => command.run(),
         Command::Import(command) => command.run().await,
         Command::Backup(command) => command.run(),
         Command::Migrate(command) => command.run(&leftovers).await,

@@ -26,6 +26,7 @@ mod netboot;
 mod output;
 mod pressure;
 mod profiles;
+mod ramdisk;
 mod redirects;
 mod review;
 mod script_callers;

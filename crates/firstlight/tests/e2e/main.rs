@@ -7,12 +7,14 @@ mod netboot;
 
 mod agent_guest;
 mod cloud;
+mod cloud_image;
 mod cloud_init;
 mod console;
 mod first_boot;
 mod lab;
 mod other_guests;
 mod packages;
+mod ramdisk;
 mod shapes;
 mod streams;
 mod terminal;
