@@ -8,7 +8,7 @@
 use base64::{Engine, prelude::BASE64_STANDARD};
 use firstlight_model::Record;
 
-use crate::{Dialect, Settings, nocloud::NETWORK_CONFIG, vendordata::with_phone_home};
+use crate::{Dialect, Settings, nocloud::NETWORK_CONFIG, vendordata::PhoneHome};
 
 /// ds-identify reads `datasource_list` only from a single line.
 const HEAD: &str = "\
@@ -26,7 +26,7 @@ pub fn drop_in(record: &Record, settings: &Settings, phone_home_url: &str) -> St
     file += "    meta-data:\n";
     file += &indented(&page("meta-data"), "      ");
     // In base64, since these may be gzip.
-    let vendordata = with_phone_home(&record.instance, phone_home_url);
+    let vendordata = PhoneHome::of(&record.instance).with_host_keys().vendordata(phone_home_url);
     for (key, bytes) in [("user-data", &page("user-data")[..]), ("vendor-data", &vendordata)] {
         file += &format!("    {key}: !!binary \"{}\"\n", BASE64_STANDARD.encode(bytes));
     }

@@ -25,6 +25,7 @@ pub struct PhoneHome {
     /// The user's vendor-data as a MIME part, if there is any.
     their_part: Option<Vec<u8>>,
     boundary: String,
+    sends_host_keys: bool,
 }
 
 /// `url` is where the guest is to POST once it is up.
@@ -42,7 +43,14 @@ impl PhoneHome {
             their_part: (!theirs.is_empty()).then(|| part(&theirs).into_owned()),
             // No document holds its own digest.
             boundary: BASE64_STANDARD.encode(&digest(&SHA256, &theirs).as_ref()[..18]),
+            sends_host_keys: false,
         }
+    }
+
+    /// Has the guest send its public SSH host keys too.
+    #[must_use]
+    pub fn with_host_keys(self) -> Self {
+        Self { sends_host_keys: true, ..self }
     }
 
     /// About how many bytes this holds, and [`Self::vendordata`] copies.
@@ -52,17 +60,7 @@ impl PhoneHome {
 
     /// `url` is where the guest is to POST once it is up.
     pub fn vendordata(&self, url: &str) -> Vec<u8> {
-        let ours = if self.needs_script {
-            let url = url.replace('\'', "%27");
-            format!(
-                "#!/bin/sh\ncurl -fsS --retry 10 -d '' '{url}' || wget -qO- --post-data '' '{url}'\n"
-            )
-        } else {
-            let url = json!(url);
-            format!(
-                "#cloud-config\nphone_home:\n  url: {url}\n  post: [instance_id]\n  tries: 20\n"
-            )
-        };
+        let ours = if self.needs_script { self.script(url) } else { self.cloud_config(url) };
         let Some(their_part) = &self.their_part else { return ours.into() };
         let boundary = &self.boundary;
         let mut out = Vec::from(format!(
@@ -74,6 +72,24 @@ impl PhoneHome {
         }
         out.extend(format!("\n--{boundary}--\n").bytes());
         out
+    }
+
+    fn script(&self, url: &str) -> String {
+        let url = url.replace('\'', "%27");
+        let body =
+            if self.sends_host_keys { "\"$(cat /etc/ssh/ssh_host_*_key.pub)\"" } else { "''" };
+        format!(
+            "#!/bin/sh\ncurl -fsS --retry 10 -d {body} '{url}' || wget -qO- --post-data {body} '{url}'\n"
+        )
+    }
+
+    fn cloud_config(&self, url: &str) -> String {
+        let url = json!(url);
+        let keys =
+            if self.sends_host_keys { ", pub_key_ed25519, pub_key_ecdsa, pub_key_rsa" } else { "" };
+        format!(
+            "#cloud-config\nphone_home:\n  url: {url}\n  post: [instance_id{keys}]\n  tries: 20\n"
+        )
     }
 }
 

@@ -6,7 +6,7 @@ use anyhow::{Context, anyhow};
 use firstlight_model::FieldError;
 use firstlight_server::outbound;
 use reqwest::{Method, RequestBuilder, Response, StatusCode, header};
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
 use url::Url;
 
@@ -56,13 +56,24 @@ pub struct ApiError {
     pub field: Option<FieldError>,
 }
 
+impl ApiError {
+    /// Whether asking again would get the same answer.
+    pub fn is_final(error: &anyhow::Error) -> bool {
+        error.downcast_ref::<Self>().is_some_and(|error| error.status.is_client_error())
+    }
+}
+
 impl Connection {
     pub fn new(server: HttpUrl, data_dir: PathBuf) -> Self {
         Self { server, data_dir: Some(data_dir) }
     }
 
+    pub fn directory(&self) -> PathBuf {
+        self.data_dir.clone().unwrap_or_else(data_dir::default_directory)
+    }
+
     pub fn open(&self) -> anyhow::Result<Client> {
-        let directory = self.data_dir.clone().unwrap_or_else(data_dir::default_directory);
+        let directory = self.directory();
         let mut token = data_dir::find_token(&directory)?;
         if token.is_none() && self.data_dir.is_none() {
             token = data_dir::find_token(SYSTEM_DIRECTORY.as_ref())?;
@@ -142,5 +153,30 @@ impl Client {
 
     pub async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<T> {
         self.send(request).await?.json().await.context("cannot read the server's reply")
+    }
+
+    /// Every instance, or those of a group, in order of name and without their documents.
+    pub async fn brief_instances<T: DeserializeOwned>(
+        &self,
+        group: Option<&str>,
+    ) -> anyhow::Result<Vec<T>> {
+        #[derive(Deserialize)]
+        struct Page<T> {
+            instances: Vec<T>,
+            next: Option<String>,
+        }
+        let (mut all, mut cursor) = (Vec::new(), None);
+        loop {
+            let request = (self.request(Method::GET, &["instances"]))
+                .query(&[("brief", "true"), ("order", "name"), ("limit", "1000")])
+                .query(group.map(|group| ("group", group)).as_slice())
+                .query(cursor.map(|cursor| ("cursor", cursor)).as_slice());
+            let page: Page<T> = self.json(request).await?;
+            all.extend(page.instances);
+            cursor = page.next;
+            if cursor.is_none() {
+                return Ok(all);
+            }
+        }
     }
 }

@@ -9,6 +9,7 @@ mod config;
 mod data_dir;
 mod image;
 mod import;
+mod install;
 mod inventory;
 mod logging;
 mod manual;
@@ -72,6 +73,12 @@ enum Command {
     Export(inventory::Export),
     /// Set an instance to boot a profile from the network, or leave it to its disk
     Boot(inventory::Boot),
+    /// Put an operating system on machines' disks, with a server or without one
+    Install(Box<install::Install>),
+    /// Print what a machine's installer has logged
+    Logs(inventory::Logs),
+    /// Print the SSH host keys that machines have reported, as a known_hosts file
+    KnownHosts(inventory::KnownHosts),
     /// Print the steps of machines' boots
     Events(inventory::Events),
     /// Say what a machine would get and why, and where its last boot stopped
@@ -161,8 +168,13 @@ async fn run() -> anyhow::Result<()> {
         Command::Netboot(args) => args.standalone.log_timestamps,
         _ => true,
     };
-    // Those commands speak to a person, and take sstream-query's flags for their log.
-    if !matches!(cli.command, Command::Streams(_)) {
+    // These speak to a person, and `streams` takes sstream-query's flags for its log.
+    let is_silent = match cli.command {
+        Command::Streams(_) => true,
+        Command::Install(_) => !cli.debug,
+        _ => false,
+    };
+    if !is_silent {
         logging::start(cli.debug, cli.pretty, timestamps);
     }
     match cli.command {
@@ -174,6 +186,9 @@ async fn run() -> anyhow::Result<()> {
         Command::Delete(command) => command.run().await,
         Command::Export(command) => command.run().await,
         Command::Boot(command) => command.run().await,
+        Command::Install(command) => command.run().await,
+        Command::Logs(command) => command.run().await,
+        Command::KnownHosts(command) => command.run().await,
         Command::Metadata(command) => command.run().await,
         Command::Events(command) => command.run().await,
         Command::Explain(command) => command.run().await,

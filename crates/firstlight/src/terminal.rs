@@ -45,6 +45,11 @@ pub fn warn(message: impl Display) {
     note(format!("warning: {message}"));
 }
 
+/// For a guest's words, which may have several lines. None of them can then pose as one of ours.
+pub fn indented(text: &str, margin: usize) -> String {
+    text.replace('\n', &format!("\n{:margin$}", ""))
+}
+
 /// Asks on standard error, and fails unless the next line of standard input says yes.
 pub fn confirm(question: &str) -> anyhow::Result<()> {
     _ = Stderr.write_all(format!("{question} [y/N] ").as_bytes());

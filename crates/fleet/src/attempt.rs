@@ -11,9 +11,12 @@
 
 use std::{fmt, ops::Not};
 
+use firstlight_model::install::DiskIdentity;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
+
+use crate::disk_permit::{DiskClaim, DiskPermit};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -41,6 +44,15 @@ pub enum Reported {
     Failed,
 }
 
+/// What a report may hold besides its state and its message.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ReportDetails {
+    pub bytes_done: Option<u64>,
+    pub bytes_total: Option<u64>,
+    /// The disk that the installer is about to write.
+    pub disk: Option<DiskIdentity>,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Attempt {
     /// Its tickets carry this. One that a group has armed has none until its machine first asks.
@@ -59,9 +71,27 @@ pub struct Attempt {
     /// The installer's last words. They are the guest's, and may hold anything.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
-    /// How many reports have been stored.
+    /// How far the step in `message` has come.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bytes_done: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bytes_total: Option<u64>,
+    /// How many reports have been stored, not counting those that only said how far it had come.
     #[serde(default)]
     pub reports: u32,
+    /// How often the machine has started our installer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub starts: Option<u32>,
+    /// That of the installer that it started.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub arch: Option<String>,
+    /// Set by `install --erase`, and by nothing else.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(inline)]
+    pub erase: Option<DiskPermit>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(inline)]
+    pub claim: Option<DiskClaim>,
     /// `firstlight boot` armed it, and no manifest or group.
     #[serde(default, skip_serializing_if = "Not::not")]
     #[schema(required = false)]
@@ -125,6 +155,14 @@ impl fmt::Display for Reported {
 impl Attempt {
     pub(crate) fn new(profile: &str, state: AttemptState) -> Self {
         Self { profile: profile.to_owned(), state, ..Self::default() }
+    }
+
+    pub(crate) fn set_state(&mut self, state: AttemptState) {
+        self.state = state;
+        if !state.netboots() {
+            self.erase = None;
+            self.claim = None;
+        }
     }
 
     /// Whether naming its profile again must leave the machine to its disk.

@@ -21,6 +21,8 @@ pub enum Code {
     StaleEdit,
     /// A prune would delete something other than what was confirmed.
     PruneChanged,
+    /// An install would go to another machine or disk than was confirmed.
+    TargetChanged,
     /// The ticket is not one of the current attempt.
     WrongTicket,
     AttemptEnded,
@@ -44,6 +46,7 @@ impl Code {
             Self::PreconditionFailed => "precondition_failed",
             Self::StaleEdit => "stale_edit",
             Self::PruneChanged => "prune_changed",
+            Self::TargetChanged => "target_changed",
             Self::WrongTicket => "wrong_ticket",
             Self::AttemptEnded => "attempt_ended",
             Self::NoStore => "no_store",
@@ -85,6 +88,19 @@ impl Error {
 
     pub(crate) fn unavailable(cause: impl ToString) -> Self {
         Self::Refused(Code::Unavailable, cause.to_string())
+    }
+
+    /// `ticket` is the attempt that the caller's ticket is for.
+    pub(crate) fn wrong_ticket(ticket: Option<u64>) -> Self {
+        let problem = match ticket {
+            Some(_) => "this ticket is from an earlier attempt",
+            None => "only the ticket in the cmdline of a `once` boot can report",
+        };
+        Self::Refused(Code::WrongTicket, problem.to_owned())
+    }
+
+    pub(crate) fn attempt_ended(how: &str) -> Self {
+        Self::Refused(Code::AttemptEnded, format!("this attempt {how}"))
     }
 
     pub fn not_found(kind: &str, name: impl std::fmt::Display) -> Self {

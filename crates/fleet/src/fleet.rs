@@ -13,6 +13,7 @@ use firstlight_store::Store;
 use crate::{
     changes::Changes,
     error::Error,
+    installer_logs::InstallerLogs,
     machines::{Guest, Machines},
     membership::Urls,
     metrics::FleetMetrics,
@@ -41,6 +42,7 @@ pub struct Fleet {
     pub tickets: Arc<Tickets>,
     pub timeline: Arc<Timeline>,
     pub progress: Progress,
+    pub installer_logs: InstallerLogs,
     pub changes: Changes,
     /// Every guest needs a session token or a ticket.
     pub require_token: bool,
@@ -69,6 +71,7 @@ impl Fleet {
             changes: Changes::new(records.clone(), config.limits, store_id),
             views: Views::new(cache.clone(), config.dialects),
             machines: Machines { records, tickets: tickets.clone(), cache, limits: config.limits },
+            installer_logs: InstallerLogs::new(store.clone()),
             progress: Progress::new(store, timeline.clone()),
             tickets,
             timeline,

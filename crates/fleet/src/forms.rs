@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use crate::{
     attempt::{Attempt, AttemptState},
+    host_keys::HostKeys,
     membership::Membership,
 };
 
@@ -29,6 +30,10 @@ pub struct StatusForm {
     /// Its latest one-time boot.
     #[serde(skip_serializing_if = "Option::is_none")]
     attempt: Option<Attempt>,
+    /// The public SSH host keys that it sent when it first phoned home.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(inline)]
+    host_keys: Option<HostKeys>,
     /// Every group that it is in, in the order in which they apply.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
@@ -47,13 +52,15 @@ pub struct WithStatus<'a, S> {
 impl StatusForm {
     pub fn of(membership: &Membership<'_>) -> Self {
         let record = &membership.stored.record;
+        let status = membership.status();
         Self {
             revision: membership.stored.etag,
             created_at: record.created_at,
             updated_at: record.updated_at,
             phoned_home_at: record.phoned_home_at,
             netboot: membership.netboot().map(|boot| boot.profile.to_owned()),
-            attempt: membership.attempt(),
+            attempt: status.attempt,
+            host_keys: status.host_keys,
             groups: membership.group_names().into_iter().map(str::to_owned).collect(),
         }
     }

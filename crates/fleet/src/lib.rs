@@ -8,11 +8,16 @@
 
 mod attempt;
 pub mod boot;
+mod catalog;
 pub mod changes;
+mod disk_permit;
 mod error;
 pub mod explain;
 mod fleet;
 pub mod forms;
+mod host_keys;
+pub mod install;
+mod installer_logs;
 mod machines;
 mod membership;
 mod metrics;
@@ -21,13 +26,15 @@ mod records;
 mod status;
 mod tickets;
 mod timeline;
+mod update;
 mod upstream;
 mod view_cache;
 mod views;
 
-pub use attempt::{Attempt, AttemptState, Reported};
+pub use attempt::{Attempt, AttemptState, ReportDetails, Reported};
 pub use error::{Code, Error};
 pub use fleet::{Fleet, FleetConfig};
+pub use host_keys::{HostKey, HostKeys};
 pub use machines::{Credential, Guest, Machine, Origin, TapOwner, Unidentified};
 pub use membership::{Membership, Urls};
 pub use metrics::FleetMetrics;

@@ -18,7 +18,7 @@ use uuid::Uuid;
 
 use crate::{
     error::{Code, Error},
-    membership::{Membership, TemplateFault, Urls},
+    membership::{Membership, TemplateFault, Urls, is_plain},
     records::{Found, Records},
     tickets::Tickets,
     upstream::Who,
@@ -155,7 +155,7 @@ fn slot(record: &Record, serial: u64, which: Which) -> Slot {
 }
 
 fn merge(membership: &Membership<'_>, urls: Option<Urls>, limits: &Limits) -> Option<Arc<Merged>> {
-    if membership.groups.is_empty() && !membership.stored.has_additions() {
+    if membership.groups.is_empty() && is_plain(membership.stored, membership.objects) {
         return None;
     }
     let placeholder = Urls::placeholder();
@@ -240,7 +240,7 @@ impl Machines {
 
     async fn resolve(&self, found: Found, reader: Option<Reader<'_>>) -> Result<Machine, Error> {
         let (stored, objects) = found;
-        if !stored.has_additions() && objects.all::<Group>().next().is_none() {
+        if is_plain(&stored, &objects) && objects.all::<Group>().next().is_none() {
             return Ok(Machine { stored, objects, merged: None });
         }
         let slot = slot(&stored.record, objects.serial(), Which::Merged);

@@ -5,11 +5,13 @@ use std::{cell::OnceCell, collections::BTreeMap, fmt};
 use bytes::Bytes;
 use firstlight_model::{
     Boot, BootProfile, DocumentTemplate, Group, JsonText, Limits, Mac, Objects, Record,
-    RenderError, StoredInstance, Variables, json,
+    RenderError, StoredInstance, Variables,
+    install::{DiskHints, InstallSetting},
+    json,
 };
 use serde_json::{Map, Value};
 
-use crate::{attempt::Attempt, status::MachineStatus};
+use crate::{attempt::Attempt, disk_permit, status::MachineStatus};
 
 /// One machine among the resources of one moment.
 pub struct Membership<'a> {
@@ -114,12 +116,17 @@ impl<'a> Membership<'a> {
     }
 
     pub(crate) fn boot(&self) -> Option<BootSetting<'a>> {
+        let setting = |profile: &'a String, once: bool, group| BootSetting {
+            profile,
+            once: once || installs(self.objects, profile),
+            group,
+        };
         if let Some(boot) = &self.stored.instance().boot {
-            return Some(BootSetting { profile: &boot.profile, once: boot.once, group: None });
+            return Some(setting(&boot.profile, boot.once, None));
         }
         self.groups.iter().rev().find_map(|group| {
             let boot = group.boot.as_ref()?;
-            Some(BootSetting { profile: &boot.profile, once: boot.once, group: Some(&group.name) })
+            Some(setting(&boot.profile, boot.once, Some(group.name.as_str())))
         })
     }
 
@@ -131,6 +138,27 @@ impl<'a> Membership<'a> {
     /// The profile that its `boot` names, whether or not that is spent.
     pub(crate) fn profile(&self) -> Option<&'a BootProfile> {
         self.objects.get(self.boot()?.profile)
+    }
+
+    /// The `install` of that profile.
+    pub fn install(&self) -> Option<&'a InstallSetting> {
+        self.profile()?.install.as_ref()
+    }
+
+    /// `None` unless its profile installs.
+    pub fn disk_hints(&self) -> Option<&'a DiskHints> {
+        let of_profile = &self.install()?.disk;
+        Some(self.stored.additions().disk.as_ref().unwrap_or(of_profile))
+    }
+
+    /// What a permit to write over a disk is bound to. `None` unless its profile installs.
+    pub fn install_target(&self) -> Option<String> {
+        Some(disk_permit::target(self.stored.instance(), self.disk_hints()?))
+    }
+
+    /// Whether firmware that asks is told at once to go on to its disk, and not left to time out.
+    pub(crate) fn is_sent_to_disk(&self, has_local_boot: bool) -> bool {
+        self.netboot().is_none() && (has_local_boot || self.status().installed_by_us)
     }
 
     pub(crate) fn status(&self) -> MachineStatus {
@@ -275,6 +303,17 @@ impl<'a> Membership<'a> {
         instance.vendordata = vendordata.clone().unwrap_or_default();
         (record, userdata.err().or(vendordata.err()))
     }
+}
+
+/// Such a profile is booted once, whatever the setting that names it says.
+pub(crate) fn installs(objects: &Objects, profile: &str) -> bool {
+    objects.get::<BootProfile>(profile).is_some_and(|profile| profile.install.is_some())
+}
+
+/// Whether the stored record is all there is to the machine, if it is in no group.
+pub(crate) fn is_plain(stored: &StoredInstance, objects: &Objects) -> bool {
+    let boot = stored.instance().boot.as_ref();
+    !stored.has_additions() && boot.is_none_or(|it| it.once || !installs(objects, &it.profile))
 }
 
 /// About the length of the value's text.

@@ -4,27 +4,25 @@ use std::{convert::Infallible, sync::Arc};
 
 use firstlight_model::{Key, Objects, Record, StoredInstance, controls};
 use firstlight_store::{Edit, Lookup, Store};
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use quick_cache::sync::Cache;
 use tokio::sync::Mutex;
 use uuid::Uuid;
 
 use crate::{
-    attempt::{AttemptState, Reported},
-    error::{Code, Error},
+    attempt::{Attempt, ReportDetails, Reported},
+    error::Error,
+    host_keys::HostKeys,
     machines::{Guest, Machine},
     membership::Membership,
     status::MachineStatus,
     timeline::Timeline,
+    update::Update,
 };
 
-/// A guest that calls in a loop, or on many connections, gets one write to the disk in this time.
-const INTERVAL: SignedDuration = SignedDuration::from_secs(1);
-/// An attempt's first reports are stored however quickly they come.
-const UNLIMITED_REPORTS: u32 = 64;
 /// More reports of progress would push the boot itself off the timeline.
 const REPORTS_ON_TIMELINE: u32 = 16;
-const MAX_MESSAGE_LENGTH: usize = 480;
+const MAX_MESSAGE_LENGTH: usize = 2000;
 /// Forgetting a lock that is in use costs one more write, and no more than that.
 const MAX_LOCKS: usize = 4096;
 
@@ -35,37 +33,22 @@ pub struct Progress {
     locks: Cache<Uuid, Arc<Mutex<()>>>,
 }
 
-/// What one call makes of a machine's status.
-struct Update<'a> {
-    membership: &'a Membership<'a>,
-    status: MachineStatus,
-    now: Timestamp,
-    has_phoned_home: bool,
-}
-
 impl Progress {
     pub(crate) fn new(store: Option<Arc<Store>>, timeline: Arc<Timeline>) -> Self {
         Self { store, timeline, locks: Cache::new(MAX_LOCKS) }
     }
 
-    /// Notes that the machine is being given the boot script of `profile`. Gives the attempt's id.
+    /// Notes that the machine is being given the boot script of `profile`, for `arch`. Gives the
+    /// attempt, which has failed if its installer keeps starting anew.
     pub(crate) async fn begin(
         &self,
         machine: &Machine,
         profile: &str,
-    ) -> Result<Option<u64>, Error> {
+        arch: &'static str,
+    ) -> Result<Option<Attempt>, Error> {
         let profile = profile.to_owned();
-        let status = self.change(machine.record(), move |update| {
-            let attempt = update.status.attempt.as_mut();
-            let attempt = attempt.filter(|it| it.profile == profile && it.state.netboots());
-            let attempt = attempt.ok_or_else(|| ended("has just ended, or been replaced"))?;
-            attempt.netbooted_at.get_or_insert(update.now);
-            if attempt.state == AttemptState::Armed {
-                update.status.advance(AttemptState::Booting, update.now);
-            }
-            Ok(())
-        });
-        Ok(status.await?.and_then(|status| status.attempt?.id))
+        let status = self.change(machine.record(), move |update| update.begin(&profile, arch));
+        Ok(status.await?.and_then(|status| status.attempt))
     }
 
     /// The id of the machine's attempt, which is stored first if it has none yet.
@@ -74,18 +57,32 @@ impl Progress {
     }
 
     /// Takes an installer's word for how far it has come.
-    pub async fn report(&self, guest: &Guest, reported: Reported, text: &str) -> Result<(), Error> {
-        let text = text.trim().replace(controls::is_control, " ");
+    pub async fn report(
+        &self,
+        guest: &Guest,
+        reported: Reported,
+        text: &str,
+        details: ReportDetails,
+    ) -> Result<(), Error> {
+        let before = guest.machine.membership();
+        // Our own installer lists disks, one to a line.
+        let keeps_lines = before.install().is_some();
+        let is_unwanted = |c: char| controls::is_control(c) && !(keeps_lines && c == '\n');
+        let text = text.trim().replace(is_unwanted, " ");
         let message = text[..text.floor_char_boundary(MAX_MESSAGE_LENGTH)].to_owned();
+        let reports_before = before.attempt().map_or(0, |attempt| attempt.reports);
         let (ticket, stored_message) = (guest.attempt, message.clone());
-        let change =
-            move |update: &mut Update<'_>| update.report(ticket, reported, &stored_message);
+        let change = move |update: &mut Update<'_>| {
+            update.report(ticket, reported, &stored_message, &details)
+        };
         let Some(status) = self.change_if_new(guest.machine.record(), change).await? else {
             return Ok(());
         };
         let instance = guest.machine.instance();
         let count = status.attempt.map_or(0, |attempt| attempt.reports);
-        if reported != Reported::Progress || count <= REPORTS_ON_TIMELINE {
+        if reported != Reported::Progress
+            || (count > reports_before && count <= REPORTS_ON_TIMELINE)
+        {
             self.timeline.note_report(instance.id, reported, &message);
             let (id, name, text) = (instance.id, &instance.name, message);
             tracing::info!(%id, name, state = %reported, text, "reported");
@@ -94,10 +91,10 @@ impl Progress {
     }
 
     /// Notes that the guest is up. That spends its `once`, unless its ticket is an older attempt's.
-    pub async fn phone_home(&self, guest: &Guest) -> Result<(), Error> {
+    pub async fn phone_home(&self, guest: &Guest, keys: Option<HostKeys>) -> Result<(), Error> {
         let ticket = guest.attempt;
         let change = move |update: &mut Update<'_>| {
-            update.phone_home(ticket);
+            update.phone_home(ticket, keys.as_ref());
             Ok(())
         };
         if self.change_if_new(guest.machine.record(), change).await?.is_some() {
@@ -188,54 +185,4 @@ fn write_change(
     // A phone-home has always changed the ETag, and programs may wait for that.
     if has_phoned_home { edit.save_boot(old, &mut new) } else { edit.save_status(old, &mut new) }?;
     Ok((MachineStatus::of(&new), true))
-}
-
-fn ended(how: &str) -> Error {
-    Error::Refused(Code::AttemptEnded, format!("this attempt {how}"))
-}
-
-impl Update<'_> {
-    fn report(&mut self, ticket: Option<u64>, reported: Reported, text: &str) -> Result<(), Error> {
-        let attempt = self.status.attempt.as_mut().filter(|it| ticket.is_some() && it.id == ticket);
-        let Some(attempt) = attempt else {
-            let problem = match ticket {
-                Some(_) => "this ticket is from an earlier attempt",
-                None => "only the ticket in the cmdline of a `once` boot can report",
-            };
-            return Err(Error::Refused(Code::WrongTicket, problem.to_owned()));
-        };
-        let state = attempt.state;
-        let next =
-            state.after(reported).ok_or_else(|| ended(&format!("has ended: it is {state}")))?;
-        let is_soon = attempt.changed_at.is_some_and(|at| is_recent(at, self.now));
-        let is_too_often = attempt.reports >= UNLIMITED_REPORTS && is_soon;
-        if next == state && (state != AttemptState::Installing || is_too_often) {
-            return Ok(());
-        }
-        attempt.message = (!text.is_empty()).then(|| text.to_owned());
-        attempt.reports = attempt.reports.saturating_add(1);
-        self.status.advance(next, self.now);
-        Ok(())
-    }
-
-    fn phone_home(&mut self, ticket: Option<u64>) {
-        let before = self.status.clone();
-        let spends = self.status.attempt.as_ref().is_some_and(|attempt| {
-            attempt.state.awaits_phone_home() && (ticket.is_none() || ticket == attempt.id)
-        });
-        if spends {
-            self.status.advance(AttemptState::Up, self.now);
-        }
-        // What is netbooted every time runs from memory. Anything else has come from the disk.
-        self.status.installed |= self.membership.boot().is_none();
-        let record = &self.membership.stored.record;
-        let is_repeat = record.phoned_home_at == Some(record.updated_at)
-            && is_recent(record.updated_at, self.now)
-            && self.status == before;
-        self.has_phoned_home = !is_repeat;
-    }
-}
-
-fn is_recent(at: Timestamp, now: Timestamp) -> bool {
-    now.duration_since(at).abs() < INTERVAL
 }

@@ -16,7 +16,10 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use crate::attempt::{Attempt, AttemptState};
+use crate::{
+    attempt::{Attempt, AttemptState},
+    host_keys::HostKeys,
+};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct MachineStatus {
@@ -29,6 +32,11 @@ pub(crate) struct MachineStatus {
     /// Its disk is known to have held a system.
     #[serde(default)]
     pub installed: bool,
+    /// Our own installer has written its disk.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub installed_by_us: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub host_keys: Option<HostKeys>,
     /// What only a later release knows.
     #[serde(flatten)]
     later: Map<String, Value>,
@@ -59,14 +67,14 @@ impl MachineStatus {
         let earlier = earlier.map(|declared| Attempt::new(&declared.profile, AttemptState::Up));
         let has_come_up = record.phoned_home_at.is_some() && boot.is_none_or(|boot| boot.once);
         let installed = has_come_up || earlier.is_some() || once.is_some_and(|boot| boot.spent);
-        Self { attempt, earlier, installed, later: Map::new() }
+        Self { attempt, earlier, installed, ..Self::default() }
     }
 
     /// `once` is the profile that the machine is set to boot once, if there is one.
     pub fn follow(&mut self, once: Option<&str>) {
         let Some(profile) = once else {
             if let Some(attempt) = self.attempt.as_mut().filter(|it| it.state.netboots()) {
-                attempt.state = AttemptState::Cancelled;
+                attempt.set_state(AttemptState::Cancelled);
                 attempt.superseded = true;
             }
             return;
@@ -93,7 +101,7 @@ impl MachineStatus {
     /// Moves the attempt on, if there is one.
     pub fn advance(&mut self, state: AttemptState, now: Timestamp) {
         let Some(attempt) = &mut self.attempt else { return };
-        attempt.state = state;
+        attempt.set_state(state);
         attempt.changed_at = Some(now);
         if state.has_succeeded() {
             self.installed = true;

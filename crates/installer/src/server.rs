@@ -137,7 +137,8 @@ fn judge(outcome: Result<Response<Body>, ureq::Error>) -> Result<Vec<u8>, Fault>
     Err(match (status, message) {
         // Without a message, it is a proxy's word that the server is down.
         (StatusCode::SERVICE_UNAVAILABLE, Some(message)) => Fault::Busy(message),
-        (StatusCode::CONFLICT, message) => {
+        // The ticket is forbidden once another attempt has taken this one's place.
+        (StatusCode::CONFLICT, message) | (StatusCode::FORBIDDEN, message @ Some(_)) => {
             Fault::Cancelled(Cancelled(message.unwrap_or_else(|| status.to_string())))
         }
         (_, message) => {

@@ -17,6 +17,7 @@ mod write;
 mod yaml;
 
 pub use error::ManifestError;
+pub use lint::ssh_key::flaw as ssh_key_flaw;
 pub use manifest::Manifest;
 pub use slips::likely_slip;
 pub use write::{Format, ManifestWriter};

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use crate::{
     BootProfile, DocumentTemplate, FieldError, Group, Instance, JsonText, Limits, Record,
-    Reference, Revision, fields, resource::from_value,
+    Reference, Revision, fields, install::DiskHints, resource::from_value,
 };
 
 /// Stored as one JSON object, so that a new key needs no migration.
@@ -21,14 +21,21 @@ pub struct Additions {
     pub userdata_template: Option<DocumentTemplate>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub vendordata_template: Option<DocumentTemplate>,
+    /// In place of the hints of an install profile.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk: Option<DiskHints>,
 }
 
 impl Additions {
     pub const KEYS: &'static [&'static str] =
-        &["groups", "userdata_template", "vendordata_template"];
+        &["groups", "userdata_template", "vendordata_template", "disk"];
 
     /// Reads these keys of an instance, and passes over the others.
     pub(crate) fn read(instance: &Map<String, Value>, limits: &Limits) -> Result<Self, FieldError> {
+        // First by its own reader, whose errors name the hint.
+        if let Some(disk) = instance.get("disk").filter(|disk| !disk.is_null()) {
+            DiskHints::from_json(disk).map_err(|error| error.within("disk"))?;
+        }
         let given = Self::KEYS.iter().filter_map(|key| Some((*key, instance.get(*key)?.clone())));
         let additions: Self = from_value(&given.collect())?;
         for (key, template) in [
@@ -67,8 +74,12 @@ pub struct StoredInstance {
     additions: Option<Arc<Additions>>,
 }
 
-static NO_ADDITIONS: Additions =
-    Additions { groups: Vec::new(), userdata_template: None, vendordata_template: None };
+static NO_ADDITIONS: Additions = Additions {
+    groups: Vec::new(),
+    userdata_template: None,
+    vendordata_template: None,
+    disk: None,
+};
 
 impl From<Record> for StoredInstance {
     fn from(record: Record) -> Self {
@@ -106,9 +117,10 @@ impl StoredInstance {
     pub fn heap_size(&self) -> usize {
         /// A compiled template holds its text three times, and its instructions.
         const TEMPLATE_FACTOR: usize = 6;
-        let Additions { groups, userdata_template, vendordata_template } = self.additions();
+        let Additions { groups, userdata_template, vendordata_template, .. } = self.additions();
         let templates = userdata_template.iter().chain(vendordata_template);
         self.instance().heap_size()
+            + self.additions.as_ref().map_or(0, |_| size_of::<Additions>())
             + self.status.as_ref().map_or(0, |status| status.bytes().len())
             + groups.iter().map(|name| size_of::<String>() + name.len()).sum::<usize>()
             + templates.map(|template| TEMPLATE_FACTOR * template.text().len()).sum::<usize>()

@@ -8,10 +8,12 @@ use utoipa::{PartialSchema, ToSchema};
 
 use crate::{
     Column, DocumentTemplate, FieldError, Limits, Profile, Resource, cmdline::CmdlineTemplate,
-    fields, json::scalar_text, profile::check_location, resource::from_value,
+    fields, install::InstallSetting, json::scalar_text, profile::check_location,
+    resource::from_value,
 };
 
 const FILES: &str = "files";
+const INSTALL: &str = "install";
 
 /// All of a profile. [`Profile`] holds the keys that every release knows.
 #[derive(Clone, Debug, Serialize)]
@@ -21,6 +23,9 @@ pub struct BootProfile {
     pub profile: Profile,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub files: BTreeMap<String, ProfileFile>,
+    /// With this, the machine boots our RAM system, and `cmdline` is added to that one's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub install: Option<InstallSetting>,
 }
 
 /// A preseed, a kickstart or the like. It has exactly one of these keys.
@@ -39,7 +44,7 @@ pub struct ProfileFile {
 
 impl From<Profile> for BootProfile {
     fn from(profile: Profile) -> Self {
-        Self { profile, files: BTreeMap::new() }
+        Self { profile, files: BTreeMap::new(), install: None }
     }
 }
 
@@ -51,6 +56,25 @@ impl BootProfile {
     fn parse_files(value: &Value) -> Result<BTreeMap<String, ProfileFile>, FieldError> {
         let files: Option<_> = from_value(&value[FILES]).map_err(|error| error.within(FILES))?;
         Ok(files.unwrap_or_default())
+    }
+
+    fn parse_install(value: &Value) -> Result<Option<InstallSetting>, FieldError> {
+        let given = Some(&value[INSTALL]).filter(|install| !install.is_null());
+        given.map(InstallSetting::from_json).transpose().map_err(|error| error.within(INSTALL))
+    }
+
+    fn check_install(&self, install: &InstallSetting) -> Result<(), FieldError> {
+        let Profile { kernel, initrd, image, cmdline, .. } = &self.profile;
+        if kernel.is_some() || !initrd.is_empty() || image.is_some() || !self.files.is_empty() {
+            let problem = "it brings its own installer, so leave out `kernel`, `initrd`, `files` \
+                           and the profile's own `image`";
+            return Err(FieldError::new(INSTALL, problem));
+        }
+        if CmdlineTemplate::new(cmdline)?.has_image() {
+            return Err(FieldError::new("cmdline", "it cannot use `image` beside an `install`"));
+        }
+        self.profile.check_cmdline()?;
+        install.validate().map_err(|error| error.within(INSTALL))
     }
 
     fn check_file(
@@ -88,12 +112,14 @@ impl BootProfile {
 impl Resource for BootProfile {
     const SINGULAR: &'static str = "profile";
     const PLURAL: &'static str = "profiles";
-    const KEYS: &'static [&'static str] = &["name", "kernel", "initrd", "image", "cmdline", FILES];
+    const KEYS: &'static [&'static str] =
+        &["name", "kernel", "initrd", "image", INSTALL, "cmdline", FILES];
     const DOCUMENTS: &'static [&'static str] = &["files.*.template"];
     const COLUMNS: &'static [Column] = &[
         ("BOOTS", |profile| {
             let image = || Some(format!("image {}", scalar_text(&profile["image"]["release"])?));
-            scalar_text(&profile["kernel"]).or_else(image)
+            let install = || Some(format!("install {}", Self::parse_install(profile).ok()??.image));
+            scalar_text(&profile["kernel"]).or_else(image).or_else(install)
         }),
         ("CMDLINE", |profile| scalar_text(&profile["cmdline"])),
     ];
@@ -102,13 +128,21 @@ impl Resource for BootProfile {
         let mut rest = value.clone();
         if let Some(fields) = rest.as_object_mut() {
             fields.remove(FILES);
+            fields.remove(INSTALL);
         }
-        Ok(Self { profile: Profile::from_stored(&rest)?, files: Self::parse_files(value)? })
+        Ok(Self {
+            profile: Profile::from_stored(&rest)?,
+            files: Self::parse_files(value)?,
+            install: Self::parse_install(value)?,
+        })
     }
 
     fn validate(&self, limits: &Limits) -> Result<(), FieldError> {
         limits.check_size("", json!(self.profile).to_string().as_bytes())?;
-        self.profile.validate()?;
+        match &self.install {
+            Some(install) => self.check_install(install)?,
+            None => self.profile.validate()?,
+        }
         let cmdline = CmdlineTemplate::new(&self.profile.cmdline)?;
         self.check_named_files("cmdline", cmdline.named_files())?;
         for (name, file) in &self.files {
@@ -129,14 +163,17 @@ impl Resource for BootProfile {
             "description": "By name. Each is rendered for the machine, and fetched by its ticket.",
             "additionalProperties": ProfileFile::schema(),
         });
+        schema["properties"][INSTALL] = json!(InstallSetting::schema());
         schema
     }
 
     fn from_any_release(name: &str, stored: &Value) -> Option<Self> {
-        match Self::parse_files(stored) {
-            Ok(files) => Some(Self { profile: Profile::from_any_release(name, stored)?, files }),
-            // An installer without its answers is worse than none.
-            Err(_) => Profile::from_any_release(name, &Value::Null).map(Self::from),
+        match (Self::parse_files(stored), Self::parse_install(stored)) {
+            (Ok(files), Ok(install)) => {
+                Some(Self { profile: Profile::from_any_release(name, stored)?, files, install })
+            }
+            // An installer without all of its answers is worse than none.
+            _ => Profile::from_any_release(name, &Value::Null).map(Self::from),
         }
     }
 }

@@ -9,6 +9,7 @@ use uuid::Uuid;
 
 use crate::{
     Additions, Address, Boot, DocumentTemplate, Instance, InstanceSpec, JsonText, Mac, Record, Tap,
+    install::DiskHints,
 };
 
 /// One machine.
@@ -39,7 +40,10 @@ pub struct InstanceForm<'a> {
     /// Left out, the machine boots what a group says, or else from its disk.
     #[serde(skip_serializing_if = "Option::is_none")]
     boot: Option<Boot>,
-    /// A profile whose `once` a manifest has spent, while `boot` names another or none. `export`
+    /// Which disk an install profile writes to, in place of that profile's own hints.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    disk: Option<&'a DiskHints>,
+    /// A profile whose `once` is spent, while `boot` is not that `once`. `export`
     /// writes it, so that the manifest does not reinstall the restored machine.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length = 253)]
@@ -116,6 +120,7 @@ impl<'a> From<&'a Instance> for InstanceForm<'a> {
             boot: instance.boot.clone(),
             spent_profile: None,
             groups: &[],
+            disk: None,
             userdata_template: None,
             vendordata_template: None,
             metadata: (!is_null).then_some(instance.metadata.as_ref()),
@@ -135,7 +140,7 @@ impl<'a> From<&'a Instance> for InstanceForm<'a> {
 impl<'a> InstanceForm<'a> {
     /// With the state that keeps a restored machine from being installed again.
     pub fn for_export(record: &'a Record) -> Self {
-        let current = record.instance.boot.as_ref().map(|boot| &boot.profile);
+        let current = record.instance.boot.as_ref().filter(|it| it.once).map(|it| &it.profile);
         let declared =
             record.declared_boot.as_ref().filter(|it| it.spent && Some(&it.profile) != current);
         Self {
@@ -148,6 +153,7 @@ impl<'a> InstanceForm<'a> {
     pub fn with_additions(self, additions: &'a Additions) -> Self {
         Self {
             groups: &additions.groups,
+            disk: additions.disk.as_ref(),
             userdata_template: additions.userdata_template.as_ref().map(DocumentTemplate::text),
             vendordata_template: additions.vendordata_template.as_ref().map(DocumentTemplate::text),
             ..self

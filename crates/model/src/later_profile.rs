@@ -75,6 +75,6 @@ mod tests {
             new.written_over(&stored).unwrap(),
             json!({"name": "p", "image": {"release": "new", "channel": 1}, "files": 2})
         );
-        assert_eq!(new.written_over(&json!({"install": {}})).unwrap(), json!(new));
+        assert_eq!(new.written_over(&json!({"recipe": {}})).unwrap(), json!(new));
     }
 }

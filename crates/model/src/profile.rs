@@ -47,7 +47,9 @@ impl Profile {
             check_location(&format!("initrd[{position}]"), initrd)?;
         }
         match (&self.kernel, &self.image) {
-            (None, None) => Err(FieldError::new("", "needs a `kernel` or an `image`")),
+            (None, None) => {
+                Err(FieldError::new("", "needs a `kernel` or an `image`, or else an `install`"))
+            }
             (_, Some(_)) if self.kernel.is_some() || !self.initrd.is_empty() => {
                 Err(FieldError::new("image", "give this, or else `kernel` and `initrd`"))
             }

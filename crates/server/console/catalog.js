@@ -16,9 +16,9 @@ const productRow = ({ name, release, arch, version, versions, files }) => [
   files.map((file) => h("span.tag", { title: file.path }, file.ftype, file.size != null && faint(` ${size(file.size)}`))),
 ];
 
-const profileRow = ({ name, kernel, image, cmdline }) => [
+const profileRow = ({ name, kernel, image, install, cmdline }) => [
   h("span.name", {}, name),
-  image ? `Newest ${image.release} for ${image.arch ?? "the machine's architecture"}` : code(kernel),
+  image ? `Newest ${image.release} for ${image.arch ?? "the machine's architecture"}` : (install ? `Installs ${install.image.release ?? install.image}` : code(kernel)),
   h("pre", {}, cmdline),
 ];
 

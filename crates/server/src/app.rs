@@ -6,7 +6,7 @@ use firstlight_dialects::{
     Ec2At2009,
     token::{CryptoError, Sealer},
 };
-use firstlight_fleet::{Fleet, FleetConfig, FleetMetrics};
+use firstlight_fleet::{Fleet, FleetConfig, FleetMetrics, install::InstallPolicy};
 use firstlight_store::Store;
 use tokio::sync::Semaphore;
 
@@ -75,11 +75,22 @@ impl App {
 
     /// Answers machines from now until [`App::stop`]. A server without a store boots none.
     pub async fn start_netboot(self: &Arc<Self>, config: NetbootConfig) -> Result<(), StartError> {
+        self.start_netboot_with(config, None).await
+    }
+
+    /// Likewise, for the `firstlight` command, which alone can be the installer.
+    #[doc(hidden)]
+    pub async fn start_netboot_with(
+        self: &Arc<Self>,
+        config: NetbootConfig,
+        install: Option<InstallPolicy>,
+    ) -> Result<(), StartError> {
         let Some(store) = self.store() else { return Ok(()) };
         let key = store.secret("file-urls", Sealer::random_key()?.into()).await?;
         let key = key.first_chunk().ok_or(CryptoError)?;
         let fleet = self.fleet.clone();
-        let service = BootService::start(config, key, self.config.clone(), fleet, &self.tasks)?;
+        let service =
+            BootService::start(config, install, key, self.config.clone(), fleet, &self.tasks)?;
         self.boot_service.get_or_init(|| service);
         Ok(())
     }

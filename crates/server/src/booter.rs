@@ -31,10 +31,11 @@ impl Booter for FleetBooter {
             let request = ScriptRequest {
                 caller: query.caller.ok_or_else(|| Refusal::new("its address is not known"))?,
                 server_url: self.config.guests.base_url(host),
+                direct_url: format!("http://{host}"),
                 is_relayed: is_relayed(headers),
                 is_boot_loader: agent.starts_with(b"iPXE/") || agent.starts_with(b"gPXE/"),
             };
-            Ok(Arc::new(Plan::Linux(self.boots.script(query, request).await?)))
+            Ok(Arc::new(self.boots.script(query, request).await?))
         })
     }
 

@@ -29,7 +29,9 @@ impl CatalogConfig {
         self.for_fleet().find_image(query, arch).await
     }
 
-    pub(crate) fn for_fleet(&self) -> Catalog {
+    /// For the `firstlight` command. The fleet crate is internal, and may change in any release.
+    #[doc(hidden)]
+    pub fn for_fleet(&self) -> Catalog {
         let Self { directory, search, trust, refresh } = self.clone();
         Catalog { directory, search, trust, refresh }
     }

@@ -9,6 +9,7 @@ use axum::{
 use firstlight_fleet::{
     Fleet,
     boot::{BootObserver, BootPolicy, Boots, DhcpSubnet, LeasePolicy},
+    install::InstallPolicy,
 };
 use firstlight_model::{Address, ByteSize};
 use firstlight_netboot::{
@@ -76,6 +77,7 @@ impl BootService {
     /// `key` seals the URLs of files.
     pub fn start(
         settings: NetbootConfig,
+        install: Option<InstallPolicy>,
         key: &[u8; 32],
         config: Arc<Config>,
         fleet: Arc<Fleet>,
@@ -83,8 +85,15 @@ impl BootService {
     ) -> Result<Self, CacheError> {
         let Policy { default_profile, boot_networks, reservations } = settings.policy;
         let cache = Cache::open(&settings.cache_directory, settings.cache_size)?;
-        let local_files = settings.local_files.with_catalogs(config.catalog.directories());
-        let observer = Arc::new(BootObserver::new(fleet.clone(), &boot_networks));
+        let mut directories = config.catalog.directories();
+        if let Some(policy) = &install {
+            directories.extend(
+                [&policy.ram_system_directory, &policy.image_directory].map(PathBuf::clone),
+            );
+        }
+        let local_files = settings.local_files.with_catalogs(directories);
+        let has_local_boot = install.as_ref().is_some_and(|policy| policy.local_boot);
+        let observer = Arc::new(BootObserver::new(fleet.clone(), &boot_networks, has_local_boot));
         let policy = BootPolicy {
             default_profile,
             boot_networks,
@@ -92,6 +101,7 @@ impl BootService {
             catalog: config.catalog.for_fleet(),
             local_files: local_files.clone(),
             has_listeners: !settings.listeners.is_empty(),
+            install,
         };
         let boots = Arc::new(Boots::new(fleet, policy));
         let netboot = Arc::new(Netboot {

@@ -102,7 +102,7 @@ fn status_of(code: Code) -> StatusCode {
         Code::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
         Code::NotFound => StatusCode::NOT_FOUND,
         Code::Conflict | Code::InUse | Code::StaleEdit | Code::PruneChanged => StatusCode::CONFLICT,
-        Code::AttemptEnded | Code::NoStore => StatusCode::CONFLICT,
+        Code::AttemptEnded | Code::NoStore | Code::TargetChanged => StatusCode::CONFLICT,
         Code::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
         Code::WrongTicket => StatusCode::FORBIDDEN,
         Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,

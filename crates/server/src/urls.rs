@@ -19,6 +19,14 @@ impl Guests {
         }
     }
 
+    /// Like that, but for this very replica, whatever `--public-url` says.
+    pub(crate) fn direct_url_for_guest(&self, headers: &HeaderMap, is_tls: bool) -> String {
+        match host(headers) {
+            Some(host) if !is_tls => format!("http://{host}"),
+            _ => self.base_url_for_admin(headers),
+        }
+    }
+
     /// For a caller that may have come to another listener, such as the admins'.
     pub(crate) fn base_url_for_admin(&self, headers: &HeaderMap) -> String {
         if !self.address.ip().is_unspecified() {

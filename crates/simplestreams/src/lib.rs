@@ -57,7 +57,7 @@ pub use read::{
     verify::{Report, verify},
 };
 pub use search::{
-    Found, Lookup, Origin, SearchFailure, SearchPath, Step, boot, catalog, keystone::Keystone,
+    Found, Lookup, Origin, SearchFailure, SearchPath, Step, boot, catalog, disk, keystone::Keystone,
 };
 pub use write::{
     edit::Outcome,

@@ -14,6 +14,7 @@ mod events;
 mod hollow_database;
 mod hollow_writes;
 mod index;
+mod installer_logs;
 mod listing;
 mod location;
 mod lock;
@@ -31,6 +32,7 @@ mod writer;
 
 pub use admin_writes::{Applied, Outcome, Precondition, Report, Taken};
 pub use change::Claim;
+pub use database::LogBatch;
 pub use edit::{Edit, EditError};
 pub use error::Error;
 pub use hollow_database::{HollowDatabase, Overlap};

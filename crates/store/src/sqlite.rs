@@ -91,7 +91,22 @@ pub fn back_up(store: &Path, target: &Path) -> Result<(), Error> {
         Err(error) => return Err(error),
     }
     sqlite.0.execute("VACUUM INTO ?1", [name])?;
+    drop_disk_permits(target)?;
     File::open(target).and_then(|file| file.sync_all()).map_err(|error| Error::file(target, error))
+}
+
+/// By the time a backup is restored, its attempts may have installed disks that are now in use.
+fn drop_disk_permits(copy: &Path) -> Result<(), Error> {
+    let copy = Connection::open(copy)?;
+    if copy.column_exists(None::<&str>, "instances", "status")? {
+        copy.execute(
+            "UPDATE instances SET status = json_remove(status, '$.attempt.erase', '$.attempt.claim')
+             WHERE json_valid(status) AND (status -> '$.attempt.erase' IS NOT NULL
+                                           OR status -> '$.attempt.claim' IS NOT NULL)",
+            [],
+        )?;
+    }
+    Ok(())
 }
 
 impl Engine for Sqlite {

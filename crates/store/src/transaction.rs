@@ -114,6 +114,7 @@ impl<'a> Transaction<'a> {
         let instance = &record.instance;
         self.log(record, Parts::ALL, Vec::new(), Vec::new(), Claim::all_of(instance), true)?;
         self.database.delete_events(&instance.id.to_string())?;
+        self.database.delete_log(instance.id)?;
         self.database.delete_record(record)
     }
 

@@ -7,6 +7,7 @@ mod client;
 mod cloud_image;
 mod guest;
 mod issuer;
+pub mod kernel_packages;
 pub mod machine;
 mod mmds;
 mod mock;

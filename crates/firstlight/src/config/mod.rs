@@ -90,6 +90,7 @@ pub fn parse<T: Parser>(mut arguments: Vec<OsString>) -> anyhow::Result<(T, Left
         // Another command's flag of the same name may mean something else.
         let is_shared = ["serve", "doctor"].contains(&command.get_name())
             || ["data-dir", "database"].contains(&setting.flag.as_str())
+            || setting.flag.starts_with("ramdisk-")
             || (reads_catalogs && streams::SETTINGS.contains(&setting.flag.as_str()));
         if let Some(flag) = find_flag(command, &setting.flag).filter(is_open)
             && is_shared

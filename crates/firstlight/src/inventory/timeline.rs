@@ -9,11 +9,13 @@ use serde_json::Value;
 
 use crate::{
     client::Connection,
-    terminal::{note, print_line, reader_has_gone},
+    terminal::{indented, note, print_line, reader_has_gone},
 };
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+/// Where the text of `explain` starts, after its labels.
+const MARGIN: usize = 12;
 const FOLLOW_PAGE_SIZE: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -208,9 +210,14 @@ impl Explain {
             print_line(format!("            {field} {source}"))?;
         }
         print_line(format!("Firmware:   {netboot}\nGuest:      {metadata}"))?;
-        attempt.iter().try_for_each(|it| print_line(format!("Attempt:    {}", it.describe())))?;
+        attempt.iter().try_for_each(|it| {
+            print_line(format!("Attempt:    {}", indented(&it.describe(), MARGIN)))
+        })?;
         print_line(format!("Last boot:  {standing}"))?;
-        diagnosis.cause.iter().try_for_each(|cause| print_line(format!("Cause:      {cause}")))?;
+        diagnosis
+            .cause
+            .iter()
+            .try_for_each(|cause| print_line(format!("Cause:      {}", indented(cause, MARGIN))))?;
         let boot = boots.pop().unwrap_or_default();
         let start = boot.first().map(|event| event.at).unwrap_or_default();
         for (position, event) in boot.iter().enumerate() {

@@ -51,6 +51,8 @@ pub struct Flags {
     #[command(flatten)]
     pub netboot: super::netboot::NetbootFlags,
     #[command(flatten)]
+    pub install: super::install::InstallFlags,
+    #[command(flatten)]
     pub catalog: super::catalog::CatalogFlags,
     #[command(flatten)]
     pub tls: super::tls::TlsFlags,

@@ -4,18 +4,23 @@ mod catalog;
 pub mod doctor;
 mod flags;
 mod hollow_flags;
+mod install;
 mod netboot;
 mod reload;
 mod taps;
+mod temporary;
 mod tls;
 
-use std::{io::ErrorKind, net::SocketAddr};
+use std::{io::ErrorKind, net::SocketAddr, sync::Arc};
 
 use anyhow::{Context, anyhow, bail, ensure};
+use firstlight_fleet::install::InstallPolicy;
 use firstlight_manifest::Manifest;
 use firstlight_server::{App, Config, Exposure, Listener};
 use firstlight_store::{Location, Lock, Options, Store};
 pub use flags::Flags;
+pub use install::RamdiskFlags;
+pub use temporary::TemporaryFlags;
 
 use self::reload::Reloader;
 use crate::{
@@ -24,67 +29,16 @@ use crate::{
     signals::{Hangups, Request},
 };
 
-/// Whatever can be refused is refused before the store is changed.
 pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     let hangups = Hangups::catch()?;
     check_leftovers(&flags, &leftovers)?;
-    let (oidc, upstream) = (flags.oidc.config()?, flags.lookup.config()?);
-    let limits = flags.limits.records();
-    let manifest = Manifest::load(&flags.apply, &limits)?;
-    let (_lock, admin_token) = claim_directory(&flags)?;
-    let guests = bind(flags.listen, "--listen")?;
-    let mut admins =
-        flags.admin_listen.map(|address| bind(address, "--admin-listen")).transpose()?;
-    let mut https = None;
-    if let Some((address, tls)) = flags.tls.config(flags.listen)? {
-        if flags.tls.admin_tls {
-            admins = admins.map(|admins| admins.with_tls(tls.clone()));
-        } else if flags.admin_listen.is_some_and(|address| !address.ip().is_loopback()) {
-            tracing::warn!("--admin-listen takes the admin token in the clear; add --admin-tls");
-        }
-        https = Some(bind(address, "--tls-listen")?.with_tls(tls));
-    }
-    let netboot = flags.netboot.config(
-        guests.address(),
-        &flags.storage.directory(),
-        flags.lookup.db_enabled,
-    )?;
-    let catalog = flags.catalog.config(&flags.storage.directory()).await?;
-    let (record_cache_size, view_cache_size) = flags.limits.cache_sizes();
-    let store = open_store(&flags, record_cache_size).await?;
-    let config = Config {
-        admin_token,
-        oidc,
-        upstream,
-        guests: flags.guests.config(guests.address(), view_cache_size),
-        catalog,
-        limits,
-        http: flags.limits.http(crate::open_files::for_connections()),
-        access_log: flags.access_log,
-    };
-    let app = App::new(config, store).await?;
-    app.set_ec2_2009(flags.guests.ec2_2009());
-    if let Some(name) = &netboot.policy.default_profile {
-        app.fleet().changes.set_default_profile(name);
-    }
-    if !flags.apply.is_empty() {
-        reload::apply(app.fleet(), manifest).await?;
-    }
-    app.start_netboot(netboot).await?;
-    let instances = app.store().map(Store::instance_count);
-
+    let manifest = Manifest::load(&flags.apply, &flags.limits.records())?;
+    let install =
+        flags.install.policy(&flags.storage.directory(), flags.netboot.shared.file_cache_size)?;
+    let started =
+        start(&flags, Some(manifest).filter(|_| !flags.apply.is_empty()), install).await?;
     let mut signals = hangups.and_stop_signals()?;
-    let (listen, admin_listen) =
-        (guests.address(), admins.as_ref().map(|admins| admins.address().to_string()));
-    let tls_listen = https.as_ref().map(|https| https.address().to_string());
-    let exposure = if admins.is_some() { Exposure::Guests } else { Exposure::Everything };
-    [guests].into_iter().chain(https).for_each(|listener| listener.serve(&app, exposure));
-    if let Some(admins) = admins {
-        admins.serve(&app, Exposure::Admin);
-    }
-    let node = flags.taps.node();
-    app.serve_taps(&node, flags.taps.tap_hop_limit).await;
-    tracing::info!(%listen, admin_listen, tls_listen, node, instances, data_dir = %flags.storage.directory().display(), "ready");
+    let (app, _lock) = started.listen(&flags).await;
 
     let reload = Reloader::start(app.clone(), &flags);
     loop {
@@ -109,6 +63,85 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
         }
     }
     Ok(())
+}
+
+/// A server whose HTTP ports are open, and not yet served.
+struct Started {
+    app: Arc<App>,
+    guests: Listener,
+    admins: Option<Listener>,
+    https: Option<Listener>,
+    lock: Option<Lock>,
+}
+
+/// Whatever can be refused is refused before the store is changed.
+async fn start(
+    flags: &Flags,
+    manifest: Option<Manifest>,
+    install: InstallPolicy,
+) -> anyhow::Result<Started> {
+    let (oidc, upstream) = (flags.oidc.config()?, flags.lookup.config()?);
+    let limits = flags.limits.records();
+    let (lock, admin_token) = claim_directory(flags)?;
+    let guests = bind(flags.listen, "--listen")?;
+    let mut admins =
+        flags.admin_listen.map(|address| bind(address, "--admin-listen")).transpose()?;
+    let mut https = None;
+    if let Some((address, tls)) = flags.tls.config(flags.listen)? {
+        if flags.tls.admin_tls {
+            admins = admins.map(|admins| admins.with_tls(tls.clone()));
+        } else if flags.admin_listen.is_some_and(|address| !address.ip().is_loopback()) {
+            tracing::warn!("--admin-listen takes the admin token in the clear; add --admin-tls");
+        }
+        https = Some(bind(address, "--tls-listen")?.with_tls(tls));
+    }
+    let netboot = flags.netboot.config(
+        guests.address(),
+        &flags.storage.directory(),
+        flags.lookup.db_enabled,
+    )?;
+    let catalog = flags.catalog.config(&flags.storage.directory()).await?;
+    let (record_cache_size, view_cache_size) = flags.limits.cache_sizes();
+    let store = open_store(flags, record_cache_size).await?;
+    let config = Config {
+        admin_token,
+        oidc,
+        upstream,
+        guests: flags.guests.config(guests.address(), view_cache_size),
+        catalog,
+        limits,
+        http: flags.limits.http(crate::open_files::for_connections()),
+        access_log: flags.access_log,
+    };
+    let app = App::new(config, store).await?;
+    app.set_ec2_2009(flags.guests.ec2_2009());
+    if let Some(name) = &netboot.policy.default_profile {
+        app.fleet().changes.set_default_profile(name);
+    }
+    if let Some(manifest) = manifest {
+        reload::apply(app.fleet(), manifest).await?;
+    }
+    app.start_netboot_with(netboot, Some(install)).await?;
+    Ok(Started { app, guests, admins, https, lock })
+}
+
+impl Started {
+    async fn listen(self, flags: &Flags) -> (Arc<App>, Option<Lock>) {
+        let Started { app, guests, admins, https, lock } = self;
+        let (listen, admin_listen) =
+            (guests.address(), admins.as_ref().map(|admins| admins.address().to_string()));
+        let tls_listen = https.as_ref().map(|https| https.address().to_string());
+        let exposure = if admins.is_some() { Exposure::Guests } else { Exposure::Everything };
+        [guests].into_iter().chain(https).for_each(|listener| listener.serve(&app, exposure));
+        if let Some(admins) = admins {
+            admins.serve(&app, Exposure::Admin);
+        }
+        let node = flags.taps.node();
+        app.serve_taps(&node, flags.taps.tap_hop_limit).await;
+        let instances = app.store().map(Store::instance_count);
+        tracing::info!(%listen, admin_listen, tls_listen, node, instances, data_dir = %flags.storage.directory().display(), "ready");
+        (app, lock)
+    }
 }
 
 fn check_leftovers(flags: &Flags, leftovers: &Leftovers) -> anyhow::Result<()> {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::fixtures::{id, metadata_body};
 
-fn start(issuer: &Issuer) -> Server {
+pub fn start(issuer: &Issuer) -> Server {
     start_with(issuer, &[])
 }
 
@@ -25,7 +25,7 @@ fn status_of_a_read(server: &Server, issuer: &Issuer) -> u16 {
     holder(server, issuer, json!("read")).get("/admin/v1/instances").status
 }
 
-fn holder(server: &Server, issuer: &Issuer, scopes: Value) -> Client {
+pub fn holder(server: &Server, issuer: &Issuer, scopes: Value) -> Client {
     Client::new(&server.url, None)
         .bearer(&issuer.sign(json!({"aud": ["metadata"], "sub": "ci", "claim": scopes})))
 }

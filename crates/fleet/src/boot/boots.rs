@@ -9,22 +9,31 @@ use std::{
 
 use firstlight_model::{Address, Mac, Profile};
 use firstlight_netboot::{
-    Arch, BootFile, Lease, Linux, LocalFiles, Netboot, NoLease, Query, Refusal, Role, Segment,
-    Source, Stage,
+    Arch, BootFile, Lease, Linux, LocalFiles, Netboot, NoLease, Plan, Query, Refusal, Role,
+    Segment, Source, Stage,
 };
 
 use super::{
     choice::{Choice, ParsedProfiles, ScriptRequest, why_left_to_disk},
-    images::{Catalog, Image, Images},
+    images::{Image, Images},
     lease::LeasePolicy,
 };
 use crate::{
-    attempt::AttemptState, error::Code, fleet::Fleet, machines::Machine, membership::Urls,
+    attempt::AttemptState,
+    catalog::Catalog,
+    error::Code,
+    fleet::Fleet,
+    install::{InstallPolicy, Installs, arch_name},
+    machines::Machine,
+    membership::Urls,
 };
 
 /// How long to wait for the catalog. Firmware gives a proxy's offer about two seconds.
-const DHCP_TIMEOUT: Duration = Duration::from_millis(500);
+pub(super) const DHCP_TIMEOUT: Duration = Duration::from_millis(500);
 const SCRIPT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// UEFI goes on to its next entry only if the program that it started fails.
+const LOCAL_BOOT_SCRIPT: &str = "#!ipxe\necho Firstlight: going on to the disk\nexit 1\n";
 
 /// Only firmware tells a machine's architecture, and none is asking.
 const ASSUMED_ARCH: &str =
@@ -39,6 +48,8 @@ pub struct BootPolicy {
     pub local_files: LocalFiles,
     /// Whether this server answers DHCP itself.
     pub has_listeners: bool,
+    /// Without it, a profile with an `install` boots nothing.
+    pub install: Option<InstallPolicy>,
 }
 
 pub struct Boots {
@@ -47,11 +58,19 @@ pub struct Boots {
     boot_networks: Vec<Address>,
     leases: LeasePolicy,
     has_listeners: bool,
+    has_local_boot: bool,
     images: Images,
+    pub(super) installs: Option<Installs>,
     local_files: LocalFiles,
     profiles: ParsedProfiles,
     /// It serves the files. Weak, since it holds this through its booter.
     netboot: OnceLock<Weak<Netboot>>,
+}
+
+enum Decision {
+    Netboot(Choice),
+    /// With the reason why it does not netboot.
+    SendToDisk(Refusal),
 }
 
 impl Boots {
@@ -63,6 +82,7 @@ impl Boots {
             catalog,
             local_files,
             has_listeners,
+            install,
         } = policy;
         default_profile.iter().for_each(|name| fleet.changes.set_default_profile(name));
         Self {
@@ -71,6 +91,8 @@ impl Boots {
             boot_networks,
             leases,
             has_listeners,
+            has_local_boot: install.as_ref().is_some_and(|policy| policy.local_boot),
+            installs: install.map(|it| Installs::new(it, catalog.clone(), local_files.clone())),
             images: Images::new(catalog),
             local_files,
             profiles: ParsedProfiles::new(),
@@ -84,20 +106,30 @@ impl Boots {
     }
 
     /// Whether the machine may go on to this stage.
+    ///
+    /// Firmware waits minutes for an offer, but gives up at once on a loader that is refused. So a
+    /// machine that is sent to its disk gets the one, and not the other.
     pub async fn admit(&self, query: Query) -> Result<(), Refusal> {
-        let choice = self.choose(query.mac).await?;
-        match query.stage {
-            Stage::Dhcp | Stage::BootServer => self.dry_run(&choice, query.arch).await,
-            _ => Ok(()),
+        let is_offer = matches!(query.stage, Stage::Dhcp | Stage::BootServer);
+        match self.choose(query.mac).await? {
+            Decision::Netboot(choice) if is_offer => self.dry_run(&choice, query.arch).await,
+            Decision::Netboot(_) => Ok(()),
+            Decision::SendToDisk(_) if is_offer => Ok(()),
+            Decision::SendToDisk(reason) => Err(reason),
         }
     }
 
     /// What the machine boots. Anyone can name a MAC, so a script that tells of a record is not for
     /// just anyone.
-    pub async fn script(&self, query: Query, request: ScriptRequest) -> Result<Linux, Refusal> {
-        let choice = self.choose(query.mac).await?;
+    pub async fn script(&self, query: Query, request: ScriptRequest) -> Result<Plan, Refusal> {
+        let Decision::Netboot(choice) = self.choose(query.mac).await? else {
+            return Ok(Plan::Script(LOCAL_BOOT_SCRIPT.to_owned()));
+        };
         let Some(machine) = &choice.machine else {
-            return self.linux(&choice, query.arch, request.server_url, false).await;
+            return self
+                .linux(&choice, query.arch, request.server_url, false)
+                .await
+                .map(Plan::Linux);
         };
         let owner = self.fleet.required_store().map_err(Refusal::new)?.by_address(request.caller);
         let owner = owner.await.map_err(Refusal::new)?;
@@ -114,14 +146,26 @@ impl Boots {
             let requires_token = self.fleet.require_token || machine.instance().require_token;
             choice.check_secret(&request, is_near, requires_token)?;
         }
-        self.linux(&choice, query.arch, request.server_url, other.is_none()).await
+        if choice.parsed.install.is_some() {
+            return Box::pin(self.installer(&choice, query.arch, request.direct_url)).await;
+        }
+        self.linux(&choice, query.arch, request.server_url, other.is_none()).await.map(Plan::Linux)
     }
 
     /// What the machine boots, for a trusted program that boots it in our place.
     pub async fn script_for_admin(&self, mac: Mac, server_url: String) -> Result<Linux, Refusal> {
-        let choice = self.choose(mac).await?;
+        let choice = match self.choose(mac).await? {
+            Decision::Netboot(choice) => choice,
+            Decision::SendToDisk(reason) => return Err(reason),
+        };
         self.dry_run(&choice, None).await?;
-        self.linux(&choice, None, server_url, true).await
+        if choice.parsed.install.is_none() {
+            return self.linux(&choice, None, server_url, true).await;
+        }
+        match self.installer(&choice, None, server_url).await? {
+            Plan::Linux(linux) => Ok(linux),
+            Plan::Script(_) => Err(choice.fault("its RAM system is still being built")),
+        }
     }
 
     /// The address reserved for `mac`, whether or not it may netboot.
@@ -135,7 +179,8 @@ impl Boots {
     /// Says in words what the machine's firmware would get, by deciding and issuing nothing.
     pub(crate) async fn explain(&self, mac: Mac) -> String {
         let choice = match self.choose(mac).await {
-            Ok(choice) => choice,
+            Ok(Decision::Netboot(choice)) => choice,
+            Ok(Decision::SendToDisk(reason)) => return format!("Sent to its disk: {reason}."),
             Err(reason) => return format!("No answer: {reason}."),
         };
         let mut text = match self.dry_run(&choice, None).await {
@@ -155,13 +200,16 @@ impl Boots {
         self.boot_networks.iter().any(|network| network.contains(caller))
     }
 
-    async fn choose(&self, mac: Mac) -> Result<Choice, Refusal> {
+    async fn choose(&self, mac: Mac) -> Result<Decision, Refusal> {
         let machine = self.fleet.machines.by_mac(mac).await.map_err(Refusal::new)?;
         let parsed = match &machine {
             Some(machine) => {
-                let name = machine.record().netboot_profile();
-                let name =
-                    name.ok_or_else(|| Refusal::new(why_left_to_disk(&machine.membership())))?;
+                let Some(name) = machine.record().netboot_profile() else {
+                    let membership = machine.membership();
+                    let reason = Refusal::new(why_left_to_disk(&membership));
+                    let is_sent = membership.is_sent_to_disk(self.has_local_boot);
+                    return if is_sent { Ok(Decision::SendToDisk(reason)) } else { Err(reason) };
+                };
                 // An installer would erase the disk, and only then find that it has no userdata.
                 machine.check_documents().map_err(Refusal::new)?;
                 self.profiles.get(machine.objects(), name)?
@@ -173,11 +221,14 @@ impl Boots {
                 self.profiles.get(&store.objects(), name)?
             }
         };
-        Ok(Choice { mac, machine, parsed })
+        Ok(Decision::Netboot(Choice { mac, machine, parsed }))
     }
 
     /// Finds now what would fail later, so that the machine goes on to its disk in place of iPXE.
     async fn dry_run(&self, choice: &Choice, arch: Option<Arch>) -> Result<(), Refusal> {
+        if choice.parsed.install.is_some() {
+            return Box::pin(self.prepare_installer(choice, arch)).await;
+        }
         if let Some(machine) = choice.machine.clone().filter(Machine::has_profile_files) {
             let limits = self.fleet.machines.limits;
             let check = move || machine.membership().first_fault_in_files(&limits);
@@ -217,7 +268,7 @@ impl Boots {
         let kernel = files.next().ok_or_else(|| choice.fault("it names no kernel"))?;
         let mut urls = Urls::without_ticket(&server_url);
         if let Some(machine) = choice.machine.as_ref().filter(|_| is_the_machine) {
-            let attempt = self.begin(choice, machine, &variables).await?;
+            let attempt = self.begin(choice, machine, arch, &variables).await?;
             if choice.parsed.cmdline.has_metadata_url() {
                 let (tickets, record) = (&self.fleet.tickets, machine.record());
                 let ticket = match attempt {
@@ -232,23 +283,28 @@ impl Boots {
     }
 
     /// Moves an armed attempt to booting, and gives its id. `None` if it boots so every time.
-    async fn begin(
+    pub(super) async fn begin(
         &self,
         choice: &Choice,
         machine: &Machine,
+        arch: Option<Arch>,
         image: &BTreeMap<String, String>,
     ) -> Result<Option<u64>, Refusal> {
         let is_once = machine.instance().boot.as_ref().is_some_and(|boot| boot.once);
         let Some(attempt) = is_once.then(|| machine.membership().attempt()).flatten() else {
             return Ok(None);
         };
-        if attempt.state != AttemptState::Armed {
+        if attempt.state != AttemptState::Armed && choice.parsed.install.is_none() {
             return Ok(attempt.id);
         }
         // A script that cannot be made begins nothing.
         choice.cmdline(&Urls::placeholder(), image)?;
-        match Box::pin(self.fleet.progress.begin(machine, &attempt.profile)).await {
-            Ok(id) => Ok(id),
+        match Box::pin(self.fleet.progress.begin(machine, &attempt.profile, arch_name(arch))).await
+        {
+            Ok(Some(attempt)) if attempt.state == AttemptState::Failed => {
+                Err(Refusal::new(attempt.message.unwrap_or_default()))
+            }
+            Ok(attempt) => Ok(attempt.and_then(|attempt| attempt.id)),
             // Machines go on booting while the database takes no writes.
             Err(cause) if matches!(cause.code(), Code::Unavailable | Code::DiskFull) => {
                 tracing::warn!(%cause, mac = %choice.mac, "cannot store that this attempt has begun");
@@ -307,6 +363,9 @@ impl Boots {
 
 fn describe(choice: &Choice) -> String {
     let profile = &choice.parsed.profile;
+    if let Some(install) = &choice.parsed.install {
+        return format!("The profile {}, which installs {}, once.", profile.name, install.image);
+    }
     let what = match (choice.parsed.sources.first(), &profile.image) {
         (Some(kernel), _) => format!(", with the kernel {kernel}"),
         (None, Some(image)) => format!(", with the catalog's image of {}", image.release),

@@ -3,7 +3,9 @@
 use std::{collections::BTreeMap, fmt::Display, net::IpAddr, sync::Arc};
 
 use firstlight_model::{
-    BootProfile, Mac, Objects, Profile, Resource, Revision, Variables, cmdline::CmdlineTemplate,
+    BootProfile, Mac, Objects, Profile, Resource, Revision, Variables,
+    cmdline::CmdlineTemplate,
+    install::{InstallSetting, URL_ARGUMENT},
 };
 use firstlight_netboot::{Cmdline, Refusal, Source};
 use quick_cache::sync::Cache;
@@ -21,6 +23,8 @@ pub struct ScriptRequest {
     pub caller: IpAddr,
     /// The URL at which the caller reached us, without a final slash.
     pub server_url: String,
+    /// Likewise, but never the `--public-url`, which may lead to another replica or need TLS.
+    pub direct_url: String,
     /// It came through a proxy that is not trusted.
     pub is_relayed: bool,
     /// It says that it is iPXE.
@@ -33,6 +37,7 @@ pub(super) struct Parsed {
     /// The kernel and then the initrds. Empty if the profile names an image.
     pub sources: Vec<Source>,
     pub cmdline: CmdlineTemplate,
+    pub install: Option<InstallSetting>,
 }
 
 pub(super) struct ParsedProfiles(Cache<(String, Revision), Arc<Parsed>>);
@@ -58,17 +63,30 @@ impl ParsedProfiles {
         let missing = || Refusal::new(format!("there is no profile {name}"));
         let stored = objects.find(BootProfile::SINGULAR, name).ok_or_else(missing)?;
         self.0.get_or_insert_with(&(name.to_owned(), stored.revision), || {
-            let profile = &stored.object.downcast::<BootProfile>().ok_or_else(missing)?.profile;
+            let whole = stored.object.downcast::<BootProfile>().ok_or_else(missing)?;
+            let BootProfile { profile, install, .. } = whole;
+            let cmdline = match install {
+                Some(_) => &installer_cmdline(&profile.cmdline),
+                None => &profile.cmdline,
+            };
             let sources = profile.kernel.iter().chain(&profile.initrd).map(|it| Source::parse(it));
             Ok(Arc::new(Parsed {
                 sources: sources
                     .collect::<Result<_, _>>()
                     .map_err(|error| fault(profile, error))?,
-                cmdline: CmdlineTemplate::new(&profile.cmdline).map_err(|it| fault(profile, it))?,
+                cmdline: CmdlineTemplate::new(cmdline).map_err(|it| fault(profile, it))?,
                 profile: profile.clone(),
+                install: install.clone(),
             }))
         })
     }
+}
+
+/// `extra` is the profile's own. Most servers' consoles are on the first serial port, at this speed.
+fn installer_cmdline(extra: &str) -> String {
+    let consoles =
+        if extra.contains("console=") { "" } else { " console=ttyS0,115200 console=tty0" };
+    format!("{URL_ARGUMENT}={{{{ metadata_url }}}} BOOTIF={{{{ mac }}}} quiet{consoles} {extra}")
 }
 
 /// Why a machine that has a record does not netboot.

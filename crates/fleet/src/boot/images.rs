@@ -5,7 +5,6 @@
 
 use std::{
     collections::BTreeMap,
-    path::PathBuf,
     sync::Arc,
     time::{Duration, Instant, SystemTime},
 };
@@ -13,44 +12,20 @@ use std::{
 use firstlight_model::ImageQuery;
 use firstlight_netboot::{Arch, BootFile, Source};
 use firstlight_simplestreams::{
-    Error, Filter, Found, Location, Origin, SearchPath, Step, Trust,
-    boot::{BootImage, BootLookup, INITRD, KERNEL},
+    Error, Location,
+    boot::{BootImage, INITRD, KERNEL},
     stream_arch,
 };
 use quick_cache::sync::Cache;
 use tokio::{fs, sync::watch, time};
+
+use crate::catalog::Catalog;
 
 const MAX_QUERIES: usize = 1024;
 /// How long a machine waits for a newer answer when there is an older one.
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(2);
 /// Firmware asks every few seconds, and each time must not be a trip to the Internet.
 const FAILURE_LIFE: Duration = Duration::from_secs(5);
-
-/// Where images are looked for. The flags of `firstlight serve` describe each value.
-pub struct Catalog {
-    pub directory: PathBuf,
-    pub search: SearchPath,
-    pub trust: Trust,
-    pub refresh: Duration,
-}
-
-impl Catalog {
-    /// Searches afresh, for `arch` whatever the query says.
-    pub async fn find_image(
-        &self,
-        query: &ImageQuery,
-        arch: &str,
-    ) -> Result<Found<BootImage>, Error> {
-        let mut path = self.search.clone();
-        if let Some(source) = &query.source {
-            let (name, origin) = ("its source".into(), Origin::Given(source.parse()?));
-            path.steps = vec![Step { name, origin, trust: self.trust.clone() }];
-        }
-        let filters = query.fields.iter().map(|(key, value)| Filter::equals(key, value)).collect();
-        let lookup = BootLookup { release: query.release.clone(), arch: arch.to_owned(), filters };
-        Ok(path.find(&lookup).await?)
-    }
-}
 
 /// One version's files, each with the hash that it must have before it is served.
 pub(crate) struct Image {

@@ -20,6 +20,7 @@ const MAX_OFFERS: usize = 16_384;
 pub struct BootObserver {
     fleet: Arc<Fleet>,
     boot_networks: Arc<[Address]>,
+    has_local_boot: bool,
     log: Log,
     /// When each MAC was last offered a boot.
     offers: Cache<Mac, Timestamp>,
@@ -45,10 +46,11 @@ enum Subject {
 }
 
 impl BootObserver {
-    pub fn new(fleet: Arc<Fleet>, boot_networks: &[Address]) -> Self {
+    pub fn new(fleet: Arc<Fleet>, boot_networks: &[Address], has_local_boot: bool) -> Self {
         Self {
             fleet,
             boot_networks: boot_networks.into(),
+            has_local_boot,
             log: Log::default(),
             offers: Cache::new(MAX_OFFERS),
             runtime: Handle::current(),
@@ -76,8 +78,13 @@ impl Observer for BootObserver {
                 && matches!(event.stage, Stage::Loader | Stage::Script),
             offered_at: self.offers.get(&mac),
         };
-        let events = entries(event);
+        let (mut events, has_local_boot) = (entries(event), self.has_local_boot);
         let mut note = Box::pin(async move {
+            if events.iter().any(|event| event.step <= Step::Script)
+                && is_sent_to_disk(&fleet, mac, has_local_boot).await
+            {
+                events = as_local_boot(events);
+            }
             let subject = claim.subject(&fleet, &boot_networks).await;
             for mut event in events {
                 match subject {
@@ -139,6 +146,23 @@ impl Claim {
 fn is_expected(membership: &Membership<'_>) -> bool {
     let record = &membership.stored.record;
     membership.netboot().is_some() && record.phoned_home_at != Some(record.updated_at)
+}
+
+async fn is_sent_to_disk(fleet: &Fleet, mac: Mac, has_local_boot: bool) -> bool {
+    let Some(store) = fleet.store() else { return false };
+    let Ok(Some((stored, objects))) = store.find(Lookup::Mac(mac)).await else { return false };
+    Membership::new(&stored, &objects).is_sent_to_disk(has_local_boot)
+}
+
+/// The offer, the refused loader and the script that exits are only our way to say no. On the
+/// timeline they are one step, and no netboot.
+fn as_local_boot(events: Vec<Event>) -> Vec<Event> {
+    let requests = events.into_iter().filter(|event| event.step == Step::Dhcp);
+    let refusal = |event: Event| match event.refused {
+        true => event,
+        false => Event { refused: true, detail: "it is sent to its disk".into(), ..event },
+    };
+    requests.map(refusal).collect()
 }
 
 fn entries(event: &netboot::Event<'_>) -> Vec<Event> {

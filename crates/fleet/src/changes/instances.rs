@@ -18,7 +18,7 @@ use super::{
 use crate::{
     attempt::AttemptState,
     error::{Code, Error},
-    membership::Membership,
+    membership::{Membership, installs},
     status::MachineStatus,
 };
 
@@ -179,11 +179,12 @@ impl ChangeSet<'_, '_, '_> {
     }
 
     /// Sets what an instance boots. Unlike any other write, this arms a spent `once` again.
-    pub fn arm(&mut self, old: StoredInstance, boot: Boot) -> Result<(), Error> {
+    pub fn arm(&mut self, old: StoredInstance, mut boot: Boot) -> Result<(), Error> {
         if self.edit.objects().get::<BootProfile>(&boot.profile).is_none() {
             let problem = format!("there is no profile {}", boot.profile);
             return Err(Error::Field(Code::MissingReference, FieldError::new("profile", problem)));
         }
+        boot.once |= installs(self.edit.objects(), &boot.profile);
         let mut status = MachineStatus::of(&old);
         if boot.once {
             status.arm(&boot.profile);
@@ -204,7 +205,7 @@ impl ChangeSet<'_, '_, '_> {
             return Ok(());
         }
         let mut new = old.clone();
-        new.record_mut().instance.boot.take_if(|boot| !boot.once);
+        new.record_mut().instance.boot.take_if(|it| !it.once && !installs(&objects, &it.profile));
         let membership = Membership::new(&new, &objects);
         if let Some(group) = membership.boot().filter(|boot| !boot.once).and_then(|it| it.group) {
             let problem = format!(
@@ -220,7 +221,7 @@ impl ChangeSet<'_, '_, '_> {
         self.save_boot(old, new, status)
     }
 
-    fn save_boot(
+    pub fn save_boot(
         &mut self,
         old: StoredInstance,
         mut new: StoredInstance,

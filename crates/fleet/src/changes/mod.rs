@@ -2,6 +2,7 @@
 
 mod change_set;
 mod diff;
+mod installs;
 mod instances;
 mod prune;
 mod receipt;
@@ -9,6 +10,7 @@ mod review;
 mod writes;
 
 pub use diff::FieldChange;
+pub use installs::InstallOrder;
 pub use prune::Prune;
 pub use receipt::{Change, Outcome, Receipt, Subject, Warning};
 pub use writes::{Changes, Request};

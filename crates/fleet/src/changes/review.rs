@@ -140,7 +140,7 @@ impl Review<'_> {
             }
         });
         let is_simple = |objects: &Objects| {
-            objects.all::<BootProfile>().all(|profile| profile.files.is_empty())
+            objects.all::<BootProfile>().all(|it| it.files.is_empty() && it.install.is_none())
                 && objects.all::<Group>().all(|group| {
                     group.boot.is_none()
                         && group.userdata_template.is_none()
@@ -276,7 +276,8 @@ impl Review<'_> {
 fn bearing(object: &Object) -> Option<serde_json::Value> {
     let mut body = object.body().clone();
     if object.kind().singular == BootProfile::SINGULAR {
-        return body.get_mut("files").map(serde_json::Value::take);
+        let installs = body.get("install").map(|_| true.into());
+        return body.get_mut("files").map(serde_json::Value::take).or(installs);
     }
     // A plain document matters only by being there, in place of another group's template.
     for key in ["userdata", "userdata_base64", "vendordata", "vendordata_base64"] {

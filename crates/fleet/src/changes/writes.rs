@@ -1,7 +1,7 @@
 //! Each write that an operator, or the system that owns the records, can ask for.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{Arc, OnceLock},
 };
 
@@ -15,6 +15,7 @@ use uuid::Uuid;
 
 use super::{
     change_set::ChangeSet,
+    installs::InstallOrder,
     prune::Prune,
     receipt::{Change, Outcome, Receipt, Subject, Warning},
     review::{Rules, review},
@@ -147,6 +148,29 @@ impl Changes {
     /// Sets what an instance boots. Unlike any other write, this arms a spent `once` again.
     pub async fn arm(&self, request: Request, key: Key, boot: Boot) -> Result<Receipt, Error> {
         self.write(request, move |set| set.arm(set.existing(&key)?, boot)).await
+    }
+
+    /// Arms all of the machines to install, or none.
+    pub async fn install(&self, request: Request, order: InstallOrder) -> Result<Receipt, Error> {
+        let (limits, erase) = (self.limits, order.erase);
+        let by = (!request.dry_run).then(|| request.by.clone());
+        let work = move |set: &mut ChangeSet<'_, '_, '_>| {
+            let mut seen = HashSet::new();
+            for key in &order.instances {
+                let old = set.existing(key)?;
+                if seen.insert(old.instance().id) {
+                    set.install(old, &order, &limits)?;
+                }
+            }
+            Ok(())
+        };
+        let receipt = self.write(request, work).await?;
+        for change in receipt.changes.iter().filter(|_| by.is_some()) {
+            let (name, id) =
+                (change.subject.name(), change.subject.id().map(tracing::field::display));
+            tracing::info!(by, name, id, erase, "armed an install");
+        }
+        Ok(receipt)
     }
 
     /// Leaves a machine to its disk, and cancels its attempt.

@@ -23,12 +23,18 @@ pub fn diagnose(events: &[Event], machine: &Membership<'_>, now: Timestamp) -> D
         found.cause = Some(last.detail.clone());
     }
     match machine.attempt() {
-        Some(attempt) => with_attempt(found, &attempt, now),
+        Some(attempt) => with_attempt(found, &attempt, machine.install().is_some(), now),
         None => found,
     }
 }
 
-fn with_attempt(mut found: Diagnosis, attempt: &Attempt, now: Timestamp) -> Diagnosis {
+/// `installs` says that it is our own installer that runs.
+fn with_attempt(
+    mut found: Diagnosis,
+    attempt: &Attempt,
+    installs: bool,
+    now: Timestamp,
+) -> Diagnosis {
     let last_words = attempt.message.as_deref().unwrap_or("(no message)");
     if attempt.state == AttemptState::Failed && found.state != State::Up {
         found.cause = Some(format!("Its installer reported a failure: {last_words}"));
@@ -44,6 +50,21 @@ fn with_attempt(mut found: Diagnosis, attempt: &Attempt, now: Timestamp) -> Diag
         return Diagnosis { state: State::Booting, cause: None, ..found };
     }
     let reason = match attempt.state {
+        AttemptState::Booting if installs && found.step == Some(Step::Initrd) => {
+            "The RAM system was started, and has not called. Its console says why: it names a NIC \
+             that has no driver, or no link, or no lease. It needs 512 MB of memory."
+                .to_owned()
+        }
+        AttemptState::Booting | AttemptState::Installing if installs => format!(
+            "The machine may have lost its power or its network. Restart it, and the install \
+             starts again. Its installer last said: {last_words}"
+        ),
+        AttemptState::Installed if installs => {
+            "Its disk is written, and the system there has not phoned home. Check on its console \
+             that it boots from that disk, and that the image has cloud-init and a driver for its \
+             NIC. Debian's `nocloud` and `genericcloud` images do not; take `generic`."
+                .to_owned()
+        }
         AttemptState::Installing => {
             format!("Its installer may be slow, or wait at a prompt. It last said: {last_words}")
         }
@@ -77,7 +98,8 @@ mod tests {
             let attempt =
                 Attempt { changed_at: Some(at(500)), message, ..Attempt::new("p", state) };
             let events = [Event::new(at(0), Step::Initrd, "")];
-            let found = with_attempt(Diagnosis::of(&events, None, at(now)), &attempt, at(now));
+            let found =
+                with_attempt(Diagnosis::of(&events, None, at(now)), &attempt, false, at(now));
             assert_eq!(found.state, expected, "{state} at {now}");
             assert!(found.cause.as_deref().unwrap_or_default().contains(words), "{found:?}");
         }

@@ -98,7 +98,8 @@ impl Model {
             }
             Action::Report(reported, is_latest) => {
                 let guest = lab.by_ticket(self.ticket(is_latest)?).await;
-                let result = fleet.progress.report(&guest, reported, "words").await;
+                let result =
+                    fleet.progress.report(&guest, reported, "words", Default::default()).await;
                 let is_repeat = matches!(
                     (self.state, reported),
                     (Up, Reported::Installed) | (Failed, Reported::Failed)
@@ -113,20 +114,27 @@ impl Model {
             }
             Action::ReportByAddress => {
                 let guest = lab.by_address(&self.address).await;
-                let result = fleet.progress.report(&guest, Reported::Installed, "").await;
+                let result = fleet
+                    .progress
+                    .report(&guest, Reported::Installed, "", Default::default())
+                    .await;
                 assert_eq!(result.unwrap_err().code(), Code::WrongTicket);
                 None
             }
             Action::PhoneHomeByTicket(is_latest) => {
                 fleet
                     .progress
-                    .phone_home(&lab.by_ticket(self.ticket(is_latest)?).await)
+                    .phone_home(&lab.by_ticket(self.ticket(is_latest)?).await, None)
                     .await
                     .unwrap();
                 is_latest.then(|| "Phone-home".into())
             }
             Action::PhoneHomeByAddress => {
-                fleet.progress.phone_home(&lab.by_address(&self.address).await).await.unwrap();
+                fleet
+                    .progress
+                    .phone_home(&lab.by_address(&self.address).await, None)
+                    .await
+                    .unwrap();
                 Some("Phone-home".into())
             }
             Action::Cancel => {

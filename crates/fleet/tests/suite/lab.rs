@@ -9,7 +9,7 @@ use firstlight_fleet::{
     changes::{Prune, Receipt, Request},
 };
 use firstlight_model::{Batch, ByteSize, InstanceDraft, Limits, ResourceKind};
-use firstlight_netboot::{LocalFiles, Query, Stage};
+use firstlight_netboot::{LocalFiles, Plan, Query, Stage};
 use firstlight_simplestreams::Trust;
 use firstlight_store::{Location, Options, Store};
 use firstlight_testkit::Postgres;
@@ -114,6 +114,7 @@ impl Lab {
             },
             local_files: LocalFiles::new(&[], &[]).unwrap(),
             has_listeners: true,
+            install: None,
         };
         let boots = Boots::new(fleet.clone(), policy);
         Self { fleet, boots, _directory: directory, _postgres: postgres }
@@ -145,10 +146,16 @@ impl Lab {
             stage: Stage::Script,
             caller: Some(caller),
         };
-        let server_url = SERVER_URL.to_owned();
-        let request = ScriptRequest { caller, server_url, is_relayed: false, is_boot_loader: true };
+        let request = ScriptRequest {
+            caller,
+            server_url: SERVER_URL.to_owned(),
+            direct_url: SERVER_URL.to_owned(),
+            is_relayed: false,
+            is_boot_loader: true,
+        };
+        let Plan::Linux(linux) = self.boots.script(query, request).await.ok()? else { return None };
         let mut line = String::new();
-        self.boots.script(query, request).await.ok()?.cmdline.write(&mut line, |_, _| {});
+        linux.cmdline.write(&mut line, |_, _| {});
         let (profile, ticket) = line.split_once(&format!(" {SERVER_URL}/t/")).unwrap();
         Some(Script { profile: profile.to_owned(), ticket: ticket.to_owned() })
     }

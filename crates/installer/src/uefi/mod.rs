@@ -56,6 +56,8 @@ fn register(variables: &Variables, option: &[u8], boots_first: bool) -> anyhow::
 
     variables.write(&entry_name(number), option)?;
     variables.write_numbers("BootOrder", &order)?;
+    // Whatever the order, and whatever firmware makes of it, the first boot skips the network.
+    variables.write_numbers("BootNext", &[number])?;
     for stale in older.into_iter().skip(1) {
         variables.remove(&entry_name(stale))?;
     }
@@ -91,6 +93,7 @@ mod tests {
         let new = option("new (Firstlight)");
         let number = register(&variables, &new, boots_first).unwrap();
         assert_eq!(variables.read(&entry_name(number)).unwrap(), Some(new));
+        assert_eq!(variables.read_numbers("BootNext").unwrap(), [number]);
         (number, variables.read_numbers("BootOrder").unwrap(), variables.entry_numbers().unwrap())
     }
 

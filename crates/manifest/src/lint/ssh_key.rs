@@ -23,8 +23,8 @@ pub(crate) fn shape_flaw(line: &str) -> Option<&'static str> {
     }
 }
 
-/// Like [`shape_flaw`], and also finds a key that pasting has damaged.
-pub(super) fn flaw(line: &str) -> Option<&'static str> {
+/// Why sshd would not take the line: its shape, or a key that pasting has damaged.
+pub fn flaw(line: &str) -> Option<&'static str> {
     if line.trim_start().starts_with('#') {
         return None;
     }

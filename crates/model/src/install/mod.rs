@@ -1,4 +1,5 @@
-//! What the server and the installer say to each other, and how an operator names a disk.
+//! What the server and the installer say to each other, and how an operator names an image and
+//! a disk.
 //!
 //! The kernel's cmdline gives the installer a URL, in [`URL_ARGUMENT`]. Below that are:
 //!
@@ -12,14 +13,18 @@
 //! sides pass over fields that they do not know, except in [`DiskHints`]: to pass over a hint could
 //! be to choose the wrong disk.
 
+mod digest;
 mod hints;
 mod identity;
+mod setting;
 mod size;
 mod wire;
 
 pub use self::{
+    digest::{DigestAlgorithm, ImageDigest},
     hints::DiskHints,
     identity::DiskIdentity,
+    setting::{Checksum, DiskImage, InstallSetting},
     size::{DiskSize, DiskSizeError},
     wire::{Plan, Report, ReportState},
 };

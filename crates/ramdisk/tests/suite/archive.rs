@@ -3,12 +3,10 @@
 use std::fs;
 
 use firstlight_ramdisk::Kernel;
+use firstlight_testkit::kernel_packages::{RELEASE, deb, debian_12};
 use firstlight_testkit::streams::sha256;
 
-use crate::{
-    mock_archive::{Key, MODULES_PACKAGE, MockArchive},
-    packages::{RELEASE, deb, debian_12},
-};
+use crate::mock_archive::{Key, MODULES_PACKAGE, MockArchive};
 
 const IN_RELEASE: &str = "dists/stable/InRelease";
 

@@ -3,10 +3,10 @@
 use std::{fs, thread};
 
 use firstlight_ramdisk::Kernel;
+use firstlight_testkit::kernel_packages::{RELEASE, debian_12};
 
 use crate::{
     mock_archive::{MODULES_PACKAGE, MockArchive},
-    packages::{RELEASE, debian_12},
     site::{Initrd, Site},
 };
 

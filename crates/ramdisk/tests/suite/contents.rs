@@ -3,14 +3,12 @@
 use std::{fs, os::unix::fs::symlink};
 
 use firstlight_ramdisk::{Arch, Kernel};
+use firstlight_testkit::kernel_packages::{
+    MODULES, RELEASE, VMLINUZ, deb, debian_12, debian_13, debian_14, foreign, module, xz,
+};
 use proptest::prelude::*;
 
-use crate::{
-    packages::{
-        MODULES, RELEASE, VMLINUZ, deb, debian_12, debian_13, debian_14, foreign, module, xz,
-    },
-    site::{Initrd, Site},
-};
+use crate::site::{Initrd, Site};
 
 #[test]
 fn it_holds_the_drivers_with_all_that_they_need() {

@@ -6,5 +6,4 @@ mod archive;
 mod cache;
 mod contents;
 mod mock_archive;
-mod packages;
 mod site;

@@ -4,6 +4,7 @@ use std::fs;
 
 use firstlight_ramdisk::{Archive, Kernel};
 use firstlight_simplestreams::Signer;
+use firstlight_testkit::kernel_packages::{deb, debian_14, xz};
 use firstlight_testkit::streams::{FileServer, sha256};
 use jiff::Timestamp;
 use pgp::{
@@ -11,10 +12,7 @@ use pgp::{
     ser::Serialize,
 };
 
-use crate::{
-    packages::{deb, debian_14, xz},
-    site::Site,
-};
+use crate::site::Site;
 
 pub const MODULES_PACKAGE: &str = "pool/linux-modules-9.deb";
 

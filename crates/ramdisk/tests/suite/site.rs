@@ -10,9 +10,8 @@ use std::{
 
 use firstlight_ramdisk::{Arch, Kernel, Options, Progress, Ramdisk, Result, build, ensure};
 use firstlight_simplestreams::Location;
+use firstlight_testkit::kernel_packages::{Files, deb};
 use tempfile::TempDir;
-
-use crate::packages::{Files, deb};
 
 pub struct Site {
     directory: TempDir,

@@ -6,6 +6,7 @@ mod catalog;
 mod events;
 mod explain;
 mod export;
+mod install;
 mod instances;
 mod kinds;
 mod limits;
@@ -38,6 +39,9 @@ pub(crate) fn routes() -> Router<Arc<App>> {
         .route("/admin/v1/instances/{key}/views", get(views::views))
         .route("/admin/v1/instances/{key}/ticket", post(instances::ticket))
         .route("/admin/v1/instances/{key}/boot", post(boot::arm).delete(boot::cancel))
+        .route("/admin/v1/instances/{key}/log", get(install::log))
+        .route("/admin/v1/install", post(install::install))
+        .route("/admin/v1/profiles/{name}/prepare", post(install::prepare))
         .route("/admin/v1/events", get(events::list_events))
         .route("/admin/v1/unknown", get(events::list_strangers))
         .route("/admin/v1/explain/{caller}", get(explain::explain))

@@ -10,7 +10,7 @@ use utoipa::{
 
 use super::{
     apply::{self, WrittenObject},
-    boot, catalog, events, explain, export, instances, limits, list,
+    boot, catalog, events, explain, export, install, instances, limits, list,
     request::Conditions,
     views,
 };
@@ -28,6 +28,9 @@ use super::{
         instances::create,
         boot::arm,
         boot::cancel,
+        install::install,
+        install::prepare,
+        install::log,
         views::views,
         events::list_events,
         events::list_strangers,

@@ -21,6 +21,8 @@ pub(crate) enum Access {
     Read,
     Write,
     Delete,
+    /// To let an installer write over a disk that holds something. No other scope implies it.
+    Erase,
 }
 
 pub(crate) struct Auth {
@@ -36,6 +38,7 @@ impl Access {
             Self::Read => (&["read"], &["read"]),
             Self::Write => (&["write", "create", "update"], &["create", "update"]),
             Self::Delete => (&["write", "delete"], &["delete"]),
+            Self::Erase => (&["erase"], &[]),
         };
         let narrow = scope.strip_prefix("metadata:").and_then(|rest| rest.split_once(':'));
         broad.contains(&scope)

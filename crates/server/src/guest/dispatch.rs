@@ -12,11 +12,10 @@ impl Call<'_> {
     /// Rarer routes are boxed, since every request pays for the size of this future.
     pub async fn answer(&self, body: RequestBody) -> Response {
         let reply = match self.route {
-            GuestRoute::Dialect(route) => {
-                drop(body);
-                self.in_dialect(route).await
-            }
+            GuestRoute::Dialect(route) => self.in_dialect(route, body).await,
             GuestRoute::Report => Box::pin(self.report(body)).await,
+            GuestRoute::Log => Box::pin(self.log(body)).await,
+            GuestRoute::Plan => Box::pin(self.plan()).await,
             GuestRoute::File(name) => Box::pin(self.profile_file(name)).await,
             GuestRoute::CloudConfig => Box::pin(self.cloud_config()).await,
         };
@@ -31,7 +30,9 @@ impl Call<'_> {
         response
     }
 
-    async fn in_dialect(&self, route: Route<'_>) -> Reply {
+    async fn in_dialect(&self, route: Route<'_>, body: RequestBody) -> Reply {
+        // Dropped at once if it is not wanted, so that the connection need not keep it.
+        let body = (route == Route::PhoneHome).then_some(body);
         let fleet = &self.app.fleet;
         let page = match route {
             Route::Document(kind) => {
@@ -47,7 +48,7 @@ impl Call<'_> {
                 let problem = "tokens are at /latest/api/token";
                 return Err(HttpError::new(StatusCode::FORBIDDEN, problem));
             }
-            Route::PhoneHome => return Box::pin(self.phone_home()).await,
+            Route::PhoneHome => return Box::pin(self.phone_home(body)).await,
             Route::StraySlash => {
                 return Ok(reply::without_slash(&self.parts.method, &self.parts.uri));
             }

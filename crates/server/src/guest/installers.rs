@@ -1,31 +1,42 @@
 //! What an installer calls, and the system that it has installed.
 
+use std::time::Duration;
+
 use axum::{
     body::Body,
     response::{IntoResponse, Response},
 };
 use firstlight_dialects::Page;
 use firstlight_fleet::{
-    Code, Guest, Origin, Reported, Urls, Who,
+    Code, Guest, HostKeys, Origin, Urls, Who,
     boot::{ServedFile, profile_file},
 };
 use firstlight_http::RequestBody;
-use firstlight_model::ByteSize;
+use firstlight_model::{ByteSize, install::MAX_LOG_SIZE};
 use http::{StatusCode, header};
-use serde::Deserialize;
-use serde_json::{Map, Value};
+use tokio::time::timeout;
 
-use super::call::Call;
+use super::{
+    call::Call,
+    report_body::{host_key_lines, parse_report},
+};
 use crate::{
     body,
     reply::{self, HttpError, Reply},
 };
 
 const MAX_REPORT_SIZE: ByteSize = ByteSize(64 << 10);
+const HOST_KEYS_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Call<'_> {
-    pub(super) async fn phone_home(&self) -> Reply {
-        match self.app.fleet.progress.phone_home(&self.admit().await?).await {
+    /// Any body is taken. One that cannot be read has no host keys, and the guest is up all the same.
+    pub(super) async fn phone_home(&self, body: Option<RequestBody>) -> Reply {
+        let guest = self.admit().await?;
+        let read = body::read(body.map(Body::new).unwrap_or_default(), MAX_REPORT_SIZE, "for keys");
+        let bytes = timeout(HOST_KEYS_TIMEOUT, read).await.ok().and_then(Result::ok);
+        let address = self.address().filter(|_| self.client.tap_owner.is_none());
+        let keys = HostKeys::read(&host_key_lines(&bytes.unwrap_or_default()), address);
+        match self.app.fleet.progress.phone_home(&guest, keys).await {
             Ok(()) => Ok(reply::empty()),
             Err(error) if error.code() == Code::NotFound => Err(HttpError::not_found()),
             Err(error) => Err(error.into()),
@@ -36,8 +47,8 @@ impl Call<'_> {
         let guest = self.identify().await?;
         let reported = async {
             let bytes = body::read(Body::new(body), MAX_REPORT_SIZE, "for a report").await?;
-            let (state, message) = parse_report(&bytes)?;
-            Ok(self.app.fleet.progress.report(&guest, state, &message).await?)
+            let (state, message, details) = parse_report(&bytes)?;
+            Ok(self.app.fleet.progress.report(&guest, state, &message, details).await?)
         };
         let reported: Result<(), HttpError> = reported.await;
         // What comes after the end is late, and is not why a boot has stopped.
@@ -47,6 +58,23 @@ impl Call<'_> {
             self.note_refusal(&guest, &format!("/report: {}", error.message()));
         }
         reported.map(|()| reply::empty())
+    }
+
+    pub(super) async fn log(&self, body: RequestBody) -> Reply {
+        let guest = self.identify().await?;
+        let bytes = body::read(Body::new(body), ByteSize(MAX_LOG_SIZE), "for a log").await?;
+        self.app.fleet.installer_logs.append(&guest, &String::from_utf8_lossy(&bytes)).await?;
+        Ok(reply::empty())
+    }
+
+    pub(super) async fn plan(&self) -> Reply {
+        let guest = self.identify().await?;
+        let service = self.app.boot_service.get().ok_or_else(HttpError::not_found)?;
+        let guests = &self.app.config.guests;
+        let direct_url = guests.direct_url_for_guest(&self.parts.headers, self.client.peer.is_tls);
+        let plan = service.boots.plan(&guest, &direct_url, self.server_url()).await?;
+        self.note(Who::Id(guest.machine.instance().id), None);
+        reply::json(&plan.map_err(|activity| HttpError::busy(activity.message))?)
     }
 
     /// An answer file may hold passwords, so an address is not enough.
@@ -92,51 +120,6 @@ fn file_response(file: ServedFile) -> Response {
         ServedFile::Rendered(text) => reply::page(Page::text(text)),
         ServedFile::Elsewhere(url) => {
             (StatusCode::FOUND, [(header::LOCATION, url)]).into_response()
-        }
-    }
-}
-
-/// The body says which it is, since `curl -d` and `wget --post-data` call JSON a form too.
-fn parse_report(bytes: &[u8]) -> Result<(Reported, String), HttpError> {
-    let text = String::from_utf8_lossy(bytes);
-    let text = text.trim_start_matches('\u{feff}').trim();
-    let fields: Map<String, Value> = if text.starts_with('{') {
-        serde_json::from_str(text)
-            .map_err(|error| HttpError::bad_request(format!("bad JSON: {error}")))?
-    } else {
-        // The first of each counts: a message that is not encoded may hold `&state=`.
-        let pairs: Vec<_> = url::form_urlencoded::parse(text.as_bytes()).collect();
-        pairs.into_iter().rev().map(|(key, value)| (key.into(), value.into())).collect()
-    };
-    let state = fields.get("state").and_then(Value::as_str).unwrap_or_default();
-    let state = Reported::deserialize(Value::from(state.trim().to_ascii_lowercase()));
-    let state = state
-        .map_err(|_| HttpError::bad_request("`state` must be progress, installed or failed"))?;
-    let message = match fields.get("message") {
-        None | Some(Value::Null) => String::new(),
-        Some(Value::String(text)) => text.clone(),
-        Some(other) => other.to_string(),
-    };
-    Ok((state, message))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_report_is_a_form_or_json() {
-        for (body, state, message) in [
-            (&b"state=installed"[..], Reported::Installed, ""),
-            (b"message=no+disk%21&state=failed\n", Reported::Failed, "no disk!"),
-            (b"state=Failed&message=a b&state=installed", Reported::Failed, "a b"),
-            (b"state=progress&message=\xff", Reported::Progress, "\u{fffd}"),
-            (br#" {"state": "progress", "message": 50, "later": 1}"#, Reported::Progress, "50"),
-        ] {
-            assert_eq!(parse_report(body).unwrap(), (state, message.to_owned()));
-        }
-        for body in ["", "state=up", "{", r#"{"state": 1}"#] {
-            assert_eq!(parse_report(body.as_bytes()).unwrap_err().status, StatusCode::BAD_REQUEST);
         }
     }
 }

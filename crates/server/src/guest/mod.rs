@@ -6,6 +6,7 @@ mod gce;
 mod identity;
 mod installers;
 mod pages;
+mod report_body;
 mod route;
 mod session;
 mod timeline;

@@ -10,6 +10,10 @@ pub(crate) enum GuestRoute<'a> {
     Dialect(Route<'a>),
     /// `POST /report`
     Report,
+    /// `POST /log`
+    Log,
+    /// `/install`
+    Plan,
     /// `/files/NAME`
     File(&'a str),
     /// `/cloud.cfg`
@@ -31,6 +35,8 @@ impl<'a> GuestRoute<'a> {
         }
         match (method, path.trim_end_matches('/')) {
             (&Method::POST, "/report") => Some(Self::Report),
+            (&Method::POST, "/log") => Some(Self::Log),
+            (&Method::GET | &Method::HEAD, "/install") => Some(Self::Plan),
             (&Method::GET | &Method::HEAD, "/cloud.cfg") => Some(Self::CloudConfig),
             (&Method::GET | &Method::HEAD, path) => path.strip_prefix("/files/").map(Self::File),
             _ => None,
@@ -41,8 +47,8 @@ impl<'a> GuestRoute<'a> {
     pub(super) fn needs(self) -> &'static [Kind] {
         match self {
             Self::Dialect(route) => route.needs(),
-            Self::CloudConfig => &Kind::ALL,
-            Self::Report | Self::File(_) => &[],
+            Self::CloudConfig | Self::Plan => &Kind::ALL,
+            Self::Report | Self::Log | Self::File(_) => &[],
         }
     }
 
@@ -51,6 +57,8 @@ impl<'a> GuestRoute<'a> {
         match self {
             Self::Dialect(route) => route.label(),
             Self::Report => "/report",
+            Self::Log => "/log",
+            Self::Plan => "/install",
             Self::File(_) => "/files/*",
             Self::CloudConfig => "/cloud.cfg",
         }

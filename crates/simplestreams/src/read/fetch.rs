@@ -52,7 +52,7 @@ impl Fetcher {
     }
 
     /// The whole of a metadata file.
-    pub(crate) async fn read(&self, file: &Location) -> Result<Vec<u8>> {
+    pub async fn read(&self, file: &Location) -> Result<Vec<u8>> {
         tracing::debug!("reading {file}");
         let limit = self.max_size;
         if let Location::Directory(path) = file {

@@ -39,11 +39,8 @@ type Rank = (String, bool, Reverse<String>);
 
 impl BootLookup {
     fn matches(&self, kernel: &Item) -> bool {
-        let names = [kernel.text("release"), kernel.text("version"), kernel.text("aliases")];
-        let mut names = names.iter().flat_map(|names| names.split(','));
         kernel.text("ftype") == KERNEL
-            && names.any(|name| name.trim().eq_ignore_ascii_case(self.release.trim()))
-            && stream_arch(&kernel.text("arch")) == stream_arch(&self.arch)
+            && is_of(kernel, &self.release, &self.arch)
             && self.filters.iter().all(|filter| filter.matches(kernel))
     }
 
@@ -66,7 +63,15 @@ impl BootLookup {
     }
 }
 
-fn file(item: &Item, root: &Location) -> Option<(String, BootFile)> {
+/// `release` is a product's `release`, its `version` or one of its `aliases`.
+pub(super) fn is_of(item: &Item, release: &str, arch: &str) -> bool {
+    let names = [item.text("release"), item.text("version"), item.text("aliases")];
+    let mut names = names.iter().flat_map(|names| names.split(','));
+    names.any(|name| name.trim().eq_ignore_ascii_case(release.trim()))
+        && stream_arch(&item.text("arch")) == stream_arch(arch)
+}
+
+pub(super) fn file(item: &Item, root: &Location) -> Option<(String, BootFile)> {
     let expected = item.expected().ok()?;
     let sha256 = hex::FromHex::from_hex(expected.sha256()?).ok()?;
     let file = BootFile { location: root.join(&item.path()?), size: expected.size, sha256 };

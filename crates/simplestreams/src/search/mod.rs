@@ -2,6 +2,7 @@
 
 pub mod boot;
 pub mod catalog;
+pub mod disk;
 pub mod keystone;
 
 use std::fmt;

@@ -19,3 +19,13 @@ CREATE TABLE retired_macs (
 );
 
 CREATE INDEX retired_mac_ages ON retired_macs (retired_at);
+
+CREATE TABLE logs (
+    number      BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    instance_id UUID NOT NULL,
+    attempt     BIGINT NOT NULL,
+    at          BIGINT NOT NULL,
+    lines       TEXT NOT NULL
+);
+
+CREATE INDEX log_instances ON logs (instance_id, number);

@@ -34,3 +34,14 @@ CREATE TABLE retired_macs (
 ) STRICT, WITHOUT ROWID;
 
 CREATE INDEX retired_mac_ages ON retired_macs (retired_at);
+
+-- What installers have logged, a batch of lines to a row.
+CREATE TABLE logs (
+    number      INTEGER PRIMARY KEY AUTOINCREMENT,
+    instance_id BLOB NOT NULL,
+    attempt     INTEGER NOT NULL,
+    at          INTEGER NOT NULL,
+    lines       TEXT NOT NULL
+) STRICT;
+
+CREATE INDEX log_instances ON logs (instance_id, number);

@@ -6,6 +6,7 @@
 
 mod claims;
 mod events;
+mod installer_logs;
 mod log;
 mod objects;
 mod prefetch;
@@ -18,6 +19,7 @@ mod value;
 use std::cell::RefCell;
 
 use firstlight_model::Record;
+pub use installer_logs::LogBatch;
 pub(crate) use log::Position;
 use prefetch::Prefetched;
 pub(crate) use records::NewColumns;

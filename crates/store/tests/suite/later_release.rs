@@ -83,7 +83,7 @@ async fn new_kinds_of_profile_claim_and_log_row_are_passed_over(engine: Engine) 
     };
     let sql = format!(
         r#"UPDATE profiles SET body = '{{"name": "p", "kernel": "k", "firmware": {{"a": 1}}}}';
-           INSERT INTO profiles (name, revision, body) VALUES ('disk', 4, '{{"name": "disk", "install": {{}}}}'),
+           INSERT INTO profiles (name, revision, body) VALUES ('disk', 4, '{{"name": "disk", "recipe": {{}}}}'),
                                        ('group/web', 5, '{{"match": {{}}}}');
            INSERT INTO changes {CHANGE} SELECT revision + 10, 1, NULL, FALSE, 0, '', '', '', NULL, name, body
                FROM profiles WHERE name = 'p';

@@ -28,9 +28,9 @@ pub async fn run(flags: Flags, leftovers: Leftovers) -> anyhow::Result<()> {
     if flags.lookup.db_enabled {
         check_loaders(&mut report, &flags);
         let stored = storage::check_database(&mut report, &flags, is_running).await;
-        let declared = manifest.as_ref().map(|manifest| manifest.batch.profiles());
-        profiles::check(&mut report, &flags, catalog.ok(), stored, declared.unwrap_or_default())
-            .await;
+        let declared = manifest.iter().flat_map(|manifest| manifest.batch.objects());
+        let declared = declared.filter_map(|it| it.object.downcast().cloned()).collect();
+        profiles::check(&mut report, &flags, catalog.ok(), stored, declared).await;
     }
     report.print()
 }

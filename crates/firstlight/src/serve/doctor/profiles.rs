@@ -2,7 +2,8 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use firstlight_model::{ByteSize, ImageQuery, Profile};
+use firstlight_fleet::install::{arch_name, check_image};
+use firstlight_model::{BootProfile, ByteSize, ImageQuery, Profile, install::InstallSetting};
 use firstlight_netboot::{FileError, LocalFiles, Source, Upstream};
 use firstlight_server::CatalogConfig;
 use firstlight_simplestreams::{Location, boot::BootFile};
@@ -27,15 +28,15 @@ pub async fn check(
     report: &mut Report,
     flags: &Flags,
     catalog: Option<CatalogConfig>,
-    stored: Option<Vec<Profile>>,
-    declared: &[Profile],
+    stored: Option<Vec<BootProfile>>,
+    declared: Vec<BootProfile>,
 ) {
     let files = match flags.netboot.local_files() {
         Ok(files) => files,
         Err(error) => return report.fault(AREA, format!("{error:#}")),
     };
-    let all = stored.iter().flatten().chain(declared);
-    let profiles: BTreeMap<&str, &Profile> = all.map(|it| (it.name.as_str(), it)).collect();
+    let all = stored.iter().flatten().chain(&declared);
+    let profiles: BTreeMap<&str, _> = all.map(|it| (it.profile.name.as_str(), it)).collect();
     if let Some(name) = flags.netboot.default_profile().filter(|_| stored.is_some())
         && !profiles.contains_key(name.as_str())
     {
@@ -49,7 +50,7 @@ pub async fn check(
         cache_size: flags.netboot.shared.file_cache_size,
         turns: Semaphore::new(MAX_CONCURRENT_PROFILES),
     });
-    let start = |profile: &Profile| tokio::spawn(Arc::clone(&checker).check(profile.clone()));
+    let start = |profile: &BootProfile| tokio::spawn(Arc::clone(&checker).check(profile.clone()));
     let checks: Vec<_> = profiles.into_iter().map(|(name, it)| (name, start(it))).collect();
     for (name, check) in checks {
         match check.await {
@@ -60,7 +61,8 @@ pub async fn check(
 }
 
 impl Checker {
-    async fn check(self: Arc<Self>, profile: Profile) -> Report {
+    async fn check(self: Arc<Self>, whole: BootProfile) -> Report {
+        let BootProfile { profile, install, .. } = whole;
         let _turn = self.turns.acquire().await;
         let (mut report, name) = (Report::default(), &profile.name);
         if let Err(error) = profile.check_cmdline() {
@@ -71,9 +73,16 @@ impl Checker {
                 report.fault(AREA, format!("{name}: {fault}"));
             }
         }
-        let files = match &profile.image {
-            Some(query) => self.image(&mut report, &profile, query).await,
-            None => Some("every file".to_owned()),
+        let files = match (&profile.image, &install) {
+            (Some(query), _) => self.image(&mut report, &profile, query).await,
+            (_, Some(install)) => self.disk_image(&mut report, name, install).await,
+            _ if profile.kernel.is_some() => Some("every file".to_owned()),
+            _ => {
+                let text =
+                    "it names no kernel, and was not checked; run this while the server runs";
+                report.warn(AREA, format!("{name}: {text}"));
+                None
+            }
         };
         if let Some(files) = files.filter(|_| !report.has_faults()) {
             report.ok(AREA, format!("{name}: {files} can be served"));
@@ -107,6 +116,35 @@ impl Checker {
             }
         }
         Some(format!("every file of {found}"))
+    }
+
+    /// Says which file it checked, if it found that and its digest. It does not read the image.
+    async fn disk_image(
+        &self,
+        report: &mut Report,
+        name: &str,
+        install: &InstallSetting,
+    ) -> Option<String> {
+        let catalog = self.catalog.as_ref()?.for_fleet();
+        let found = async {
+            let (source, has_digest) =
+                check_image(install, arch_name(None), &catalog, &self.files).await?;
+            if let Source::Url(url) = &source {
+                let checked = self.upstream.check(url).await;
+                checked
+                    .map_err(|it| with_cure(&it, "correct the URL, or let this host reach it"))?;
+            }
+            Ok::<_, String>(has_digest)
+        };
+        let has_digest =
+            found.await.inspect_err(|why| report.fault(AREA, format!("{name}: {why}"))).ok()?;
+        if !has_digest {
+            report.warn(
+                AREA,
+                format!("{name}: its checksum is `none`, so any bytes would be installed"),
+            );
+        }
+        Some(install.image.to_string())
     }
 
     async fn named_file(&self, location: &str) -> Result<(), String> {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use firstlight_model::Profile;
+use firstlight_model::{BootProfile, Resource};
 use firstlight_store::{Error, Location, Lock, PostgresUrl, Store, inspect_postgres};
 use reqwest::Method;
 use rustix::fs::{Access, access};
@@ -45,12 +45,12 @@ pub async fn check_database(
     report: &mut Report,
     flags: &Flags,
     is_running: bool,
-) -> Option<Vec<Profile>> {
+) -> Option<Vec<BootProfile>> {
     let read = if is_running { ask_server(flags).await } else { read_stopped(flags).await };
     report.check("database", read, |(state, _)| state.clone()).map(|(_, profiles)| profiles)
 }
 
-async fn ask_server(flags: &Flags) -> anyhow::Result<(String, Vec<Profile>)> {
+async fn ask_server(flags: &Flags) -> anyhow::Result<(String, Vec<BootProfile>)> {
     let mut address: SocketAddr = flags.admin_listen.unwrap_or(flags.listen);
     if address.ip().is_unspecified() {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
@@ -62,27 +62,27 @@ async fn ask_server(flags: &Flags) -> anyhow::Result<(String, Vec<Profile>)> {
     let search = client.request(Method::GET, &["instances"]).query(&[("limit", 1)]);
     client.send(search).await.map_err(|error| anyhow::anyhow!("{error:#} ({cure})"))?;
     let list: Value = client.json(client.request(Method::GET, &["profiles"])).await?;
-    let read = |profile: &Value| Profile::from_any_release(profile["name"].as_str()?, profile);
+    let read = |profile: &Value| BootProfile::from_any_release(profile["name"].as_str()?, profile);
     let profiles = list["profiles"].as_array().into_iter().flatten().filter_map(read);
     Ok((format!("answers through the server at {address}"), profiles.collect()))
 }
 
-async fn read_stopped(flags: &Flags) -> anyhow::Result<(String, Vec<Profile>)> {
+async fn read_stopped(flags: &Flags) -> anyhow::Result<(String, Vec<BootProfile>)> {
     match flags.storage.location()? {
         Location::Sqlite(path) => read_file(path),
         Location::Postgres(url) => read_postgres(url).await,
     }
 }
 
-async fn read_postgres(url: PostgresUrl) -> anyhow::Result<(String, Vec<Profile>)> {
+async fn read_postgres(url: PostgresUrl) -> anyhow::Result<(String, Vec<BootProfile>)> {
     let stored = inspect_postgres(url.clone()).await.with_context(|| url.to_string())?;
     let state = if stored.is_some() { "is up to date" } else { "`serve` will set it up" };
-    let profiles = stored.into_iter().flatten().map(|stored| stored.profile).collect();
+    let profiles = stored.into_iter().flatten().map(|stored| stored.profile.into()).collect();
     Ok((format!("{url} answers, and {state}"), profiles))
 }
 
 /// Opening a store brings it up to date, so this opens a copy.
-fn read_file(path: PathBuf) -> anyhow::Result<(String, Vec<Profile>)> {
+fn read_file(path: PathBuf) -> anyhow::Result<(String, Vec<BootProfile>)> {
     let shown = path.display();
     if !path.exists() {
         return Ok((format!("{shown} does not exist yet; `serve` will make it"), Vec::new()));
@@ -102,6 +102,6 @@ fn read_file(path: PathBuf) -> anyhow::Result<(String, Vec<Profile>)> {
         Error::TooNew { .. } => anyhow::anyhow!("{shown}: {error}"),
         _ => anyhow::anyhow!("{shown}: {error}; restore a backup, or name another --database"),
     })?;
-    let profiles = store.profiles().iter().map(|stored| stored.profile.clone()).collect();
+    let profiles = store.objects().all::<BootProfile>().cloned().collect();
     Ok((format!("{shown} opens, with {} instances", store.instance_count()), profiles))
 }
