@@ -45,3 +45,11 @@ race "qcow2, compressed clusters (target: 0.9x)" compressed.qcow2 qemu_img
 
 for _ in {1..10}; do cat $IMAGES/sparse.zst; done >"$WORK/tenfold.zst"
 echo "zstd, 20 GiB, peak memory: $(peak_memory "$WORK/tenfold.zst" 20G) MB (target: under 128)"
+
+read -r after_install sent silence <target/bench/handover
+echo "UEFI with the network first, to the installed kernel, in seconds (target: 4x)"
+awk -v after="$after_install" -v sent="$sent" -v silence="$silence" 'BEGIN {
+  printf "  with no answer: %s\n", silence
+  printf "  from the reboot after the install: %s, %.1fx\n", after, silence / after
+  printf "  from a later power-on, sent to its disk: %s, %.1fx\n", sent, silence / sent
+}'

@@ -11,6 +11,7 @@ mod cloud_image;
 mod cloud_init;
 mod console;
 mod first_boot;
+mod install;
 mod lab;
 mod other_guests;
 mod packages;

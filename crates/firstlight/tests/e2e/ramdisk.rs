@@ -68,7 +68,7 @@ fn a_host_with_no_keyring_builds_from_debian_12_and_again_offline() {
 }
 
 /// The one that apt uses on this host.
-fn mirror() -> String {
+pub fn mirror() -> String {
     let uris =
         sh("apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' 'Created-By: Packages'");
     uris.lines().next().expect("apt knows Debian's archive; run apt-get update").to_owned()

@@ -1,7 +1,8 @@
-//! The whole journey, from an empty catalog to a configured machine. `scripts/lab` runs these
-//! tests with their narration shown.
+//! Whole journeys: to an installed machine, and from an empty catalog to one that runs from memory.
+//! `scripts/lab` runs these tests with their narration shown.
 
 mod guests;
+mod install;
 mod story;
 
 use std::{fs, process::Stdio, thread, time::Duration};
@@ -78,13 +79,14 @@ fn explanation(server: &Server, state: &str) -> Value {
     explanation
 }
 
-/// The console's page of the machine, as a PNG.
-fn picture(server: &Server) -> Vec<u8> {
+/// Saves the console's page of the machine as a PNG, if `scripts/lab --picture` has asked for it.
+fn save_picture(server: &Server) {
+    let Some(path) = std::env::var_os("FIRSTLIGHT_LAB_PICTURE") else { return };
     let browser = crate::console::signed_in(server);
     browser.click("web-1");
     browser.wait_for("phone-home");
     browser.wait_for("ssh_keys");
-    browser.screenshot()
+    fs::write(path, browser.screenshot()).unwrap();
 }
 
 fn journey(
@@ -119,10 +121,6 @@ fn journey(
             assert!(taken.any(|taken| taken == *step), "no {step} in its place: {explanation:#}");
         }
 
-        if let Some(path) = std::env::var_os("FIRSTLIGHT_LAB_PICTURE") {
-            fs::write(path, picture(&server)).unwrap();
-        }
-
         say("Apply the manifest again, and power on again. Its one netboot is spent.");
         show(server.cli(&[]), "apply -f lab.yaml");
         let console = power_on().wait_for(gives_up);
@@ -133,6 +131,12 @@ fn journey(
 }
 
 #[test]
+fn with_an_install() {
+    crate::install::with_site(|site| install::journey(&site));
+}
+
+#[test]
+#[ignore = "slow: scripts/test --full runs it"]
 fn with_cloud_init() {
     let gives_up = "No valid offer received";
     journey(&System::cloud_init(), || uefi(""), &["dhcp", "offer", "loader"], gives_up);
