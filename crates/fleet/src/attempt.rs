@@ -51,6 +51,10 @@ pub struct ReportDetails {
     pub bytes_total: Option<u64>,
     /// The disk that the installer is about to write.
     pub disk: Option<DiskIdentity>,
+    /// That of the plan by which it chose the disk.
+    pub target: Option<String>,
+    /// The disk holds something.
+    pub erases: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -85,7 +89,7 @@ pub struct Attempt {
     /// That of the installer that it started.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub arch: Option<String>,
-    /// Set by `install --erase`, and by nothing else.
+    /// Set by `install --erase`, and by nothing else. It is spent when the write begins.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(inline)]
     pub erase: Option<DiskPermit>,

@@ -1,7 +1,7 @@
 //! What lets an installer write over a disk that holds something.
 //!
 //! An operator who says `--erase` means one disk of one machine, soon. So a permit lapses after a
-//! day, and when a later change points the record at another machine or another disk.
+//! day, and does not hold while the record points at another machine or another disk.
 
 use aws_lc_rs::digest::{SHA256, digest};
 use firstlight_model::{
@@ -25,14 +25,14 @@ pub struct DiskPermit {
     expires_at: Timestamp,
 }
 
-/// The disk that an attempt has begun to write. After a power cut it holds half an image, which the
-/// same attempt may write over.
+/// The disk that an attempt has begun to write. After a power cut the attempt goes back to it, and to no
+/// other. This is a guest's word, and so allows nothing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct DiskClaim {
     #[schema(inline)]
     pub disk: DiskIdentity,
-    #[schema(inline)]
-    pub permit: DiskPermit,
+    /// As in a permit.
+    pub target: String,
 }
 
 /// Changes whenever an install would go to another machine or disk.
@@ -54,11 +54,11 @@ impl DiskPermit {
 }
 
 impl DiskClaim {
-    pub(crate) fn new(mut disk: DiskIdentity, permit: DiskPermit) -> Self {
+    pub(crate) fn new(mut disk: DiskIdentity, target: String) -> Self {
         for text in [&mut disk.serial, &mut disk.wwn, &mut disk.path].into_iter().flatten() {
             text.truncate(text.floor_char_boundary(MAX_IDENTIFIER_LENGTH));
         }
-        Self { disk, permit }
+        Self { disk, target }
     }
 }
 

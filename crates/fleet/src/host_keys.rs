@@ -85,13 +85,13 @@ impl fmt::Display for HostKey {
 }
 
 impl HostKeys {
-    /// Keeps the first key of each type among the lines of `text`. `None` if it has no key.
-    pub fn read(text: &str, address: Option<IpAddr>) -> Option<Self> {
+    /// Keeps the first key of each type among the lines of `text`.
+    pub fn read(text: &str, address: Option<IpAddr>) -> Self {
         let found: Vec<_> = text.lines().filter_map(HostKey::parse).collect();
         let first_of = |(kind, _): (&str, Shape)| found.iter().find(|key| key.kind == kind);
         let keys: Vec<_> =
             TYPES.into_iter().filter_map(first_of).map(ToString::to_string).collect();
-        (!keys.is_empty()).then_some(Self { keys, address })
+        Self { keys, address }
     }
 }
 
@@ -120,8 +120,8 @@ mod tests {
             format!("{good} root@web \x1b[2J"),
             key("ssh-ed25519", &[b"ssh-ed25519", &[8; 32]]),
         ];
-        assert_eq!(HostKeys::read(&lines[..5].join("\n"), None), None);
-        assert_eq!(HostKeys::read(&lines.join("\r\n"), None).unwrap().keys, [good]);
+        assert_eq!(HostKeys::read(&lines[..5].join("\n"), None), HostKeys::default());
+        assert_eq!(HostKeys::read(&lines.join("\r\n"), None).keys, [good]);
     }
 
     proptest! {

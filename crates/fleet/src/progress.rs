@@ -10,7 +10,7 @@ use tokio::sync::Mutex;
 use uuid::Uuid;
 
 use crate::{
-    attempt::{Attempt, ReportDetails, Reported},
+    attempt::{Attempt, AttemptState, ReportDetails, Reported},
     error::Error,
     host_keys::HostKeys,
     machines::{Guest, Machine},
@@ -79,7 +79,13 @@ impl Progress {
             return Ok(());
         };
         let instance = guest.machine.instance();
-        let count = status.attempt.map_or(0, |attempt| attempt.reports);
+        let Attempt { state, reports: count, message: reason, .. } =
+            status.attempt.unwrap_or_default();
+        if state == AttemptState::Failed && reported != Reported::Failed {
+            let reason = reason.unwrap_or_default();
+            self.timeline.note_report(instance.id, Reported::Failed, &reason);
+            return Err(Error::attempt_ended(&format!("has failed: {reason}")));
+        }
         if reported != Reported::Progress
             || (count > reports_before && count <= REPORTS_ON_TIMELINE)
         {
@@ -91,10 +97,10 @@ impl Progress {
     }
 
     /// Notes that the guest is up. That spends its `once`, unless its ticket is an older attempt's.
-    pub async fn phone_home(&self, guest: &Guest, keys: Option<HostKeys>) -> Result<(), Error> {
+    pub async fn phone_home(&self, guest: &Guest, keys: HostKeys) -> Result<(), Error> {
         let ticket = guest.attempt;
         let change = move |update: &mut Update<'_>| {
-            update.phone_home(ticket, keys.as_ref());
+            update.phone_home(ticket, &keys);
             Ok(())
         };
         if self.change_if_new(guest.machine.record(), change).await?.is_some() {

@@ -98,6 +98,10 @@ impl MachineStatus {
         self.earlier = self.earlier.take().or(displaced);
     }
 
+    pub fn has_displaced(&self, profile: &str) -> bool {
+        self.earlier.as_ref().is_some_and(|earlier| earlier.profile == profile)
+    }
+
     /// Moves the attempt on, if there is one.
     pub fn advance(&mut self, state: AttemptState, now: Timestamp) {
         let Some(attempt) = &mut self.attempt else { return };

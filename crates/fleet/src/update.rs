@@ -3,8 +3,8 @@
 use jiff::{SignedDuration, Timestamp};
 
 use crate::{
-    attempt::{AttemptState, ReportDetails, Reported},
-    disk_permit::{DiskClaim, DiskPermit},
+    attempt::{Attempt, AttemptState, ReportDetails, Reported},
+    disk_permit::DiskClaim,
     error::Error,
     host_keys::HostKeys,
     membership::Membership,
@@ -74,14 +74,20 @@ impl Update<'_> {
         let ended = || Error::attempt_ended(&format!("has ended: it is {state}"));
         let next = state.after(reported).ok_or_else(ended)?;
         let target = self.membership.install_target();
-        // The installer writes as soon as it is answered, so its claim is never dropped. An attempt
-        // claims one disk, once.
-        let has_new_claim = match details.disk.clone().zip(target.clone()) {
-            Some((disk, target)) if next.netboots() && attempt.claim.is_none() => {
-                attempt.claim = Some(DiskClaim::new(disk, DiskPermit::new(target, self.now)));
-                true
+        // The installer writes as soon as it is answered, so its claim is never dropped.
+        let claimed = match &target {
+            Some(target) if next.netboots() => claim(attempt, details, target, self.now),
+            _ => Ok(false),
+        };
+        let has_new_claim = match claimed {
+            Ok(is_new) => is_new,
+            Err(reason) => {
+                attempt.message = Some(format!(
+                    "{reason}, so nothing was written; run `firstlight install` again"
+                ));
+                self.status.advance(AttemptState::Failed, self.now);
+                return Ok(());
             }
-            _ => false,
         };
         let message = (!text.is_empty()).then(|| text.to_owned());
         let has_only_moved_on =
@@ -102,7 +108,7 @@ impl Update<'_> {
         Ok(())
     }
 
-    pub fn phone_home(&mut self, ticket: Option<u64>, keys: Option<&HostKeys>) {
+    pub fn phone_home(&mut self, ticket: Option<u64>, keys: &HostKeys) {
         let before = self.status.clone();
         // The old system may be up, and calling, while our installer has yet to replace it.
         let installs = self.membership.install().is_some();
@@ -121,8 +127,11 @@ impl Update<'_> {
         // Whoever else can call for the machine must not be able to swap the keys that are trusted.
         let awaits_another =
             !spends && before.attempt.iter().any(|it| it.state.awaits_phone_home());
-        if keys.is_some() && !awaits_another && (spends || self.status.host_keys.is_none()) {
-            self.status.host_keys = keys.cloned();
+        let has_none = self.status.host_keys.as_ref().is_none_or(|known| known.keys.is_empty());
+        // Even with no keys, an install's operator needs the address that it has come up at.
+        let is_wanted = !keys.keys.is_empty() || (spends && installs);
+        if is_wanted && !awaits_another && (spends || has_none) {
+            self.status.host_keys = Some(keys.clone());
         }
         // What is netbooted every time runs from memory. Anything else has come from the disk.
         self.status.installed |= self.membership.boot().is_none();
@@ -132,6 +141,31 @@ impl Update<'_> {
             && self.status == before;
         self.has_phoned_home = !is_repeat;
     }
+}
+
+/// Takes the claim in a report, if it has one, and says whether that is new. One that is repeated
+/// changes nothing, since its reply may have been lost.
+fn claim(
+    attempt: &mut Attempt,
+    details: &ReportDetails,
+    target: &str,
+    now: Timestamp,
+) -> Result<bool, &'static str> {
+    let Some(disk) = &details.disk else { return Ok(false) };
+    if details.target.as_ref().is_some_and(|planned| planned != target) {
+        return Err("its MACs or its disk hints changed after the installer had chosen a disk");
+    }
+    let has_claim = attempt.claim.as_ref().is_some_and(|claim| claim.target == target);
+    // From here the disk is blank until it is whole. If the report of that is lost, the next netboot
+    // must not erase a system that is in use.
+    let permit = attempt.erase.take();
+    if details.erases && !has_claim && !permit.as_ref().is_some_and(|it| it.holds(target, now)) {
+        return Err("the disk holds something, and --erase has been withdrawn or has lapsed");
+    }
+    if !has_claim {
+        attempt.claim = Some(DiskClaim::new(disk.clone(), target.to_owned()));
+    }
+    Ok(!has_claim || permit.is_some())
 }
 
 fn is_recent(at: Timestamp, now: Timestamp) -> bool {

@@ -87,6 +87,7 @@ pub async fn until_done(
             AttemptState::Armed => {
                 format!("armed. Start {} from the network now", install.macs.join(" or "))
             }
+            AttemptState::Installed => "installed; waiting for its first boot".to_owned(),
             state => format!("already {state}. If it has stopped, restart it from the network"),
         };
         follower.display.line(label, &text);

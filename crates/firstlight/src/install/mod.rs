@@ -9,6 +9,7 @@ mod standalone;
 use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure};
+use firstlight_fleet::{Attempt, AttemptState};
 use serde::Deserialize;
 
 use self::{order::Order, standalone::Standalone};
@@ -32,7 +33,7 @@ pub struct Install {
     /// A profile with an `install` [default: the one that each machine's `boot` names]
     #[arg(long, value_name = "NAME", conflicts_with = "netboot")]
     profile: Option<String>,
-    /// Return once the machines are armed
+    /// Arm the machines and return, without waiting for the image to be checked
     #[arg(long, conflicts_with = "netboot")]
     no_wait: bool,
     #[command(flatten)]
@@ -67,11 +68,20 @@ struct Terms {
 #[derive(Deserialize)]
 struct Member {
     id: String,
+    name: Option<String>,
+    status: MemberStatus,
+}
+
+#[derive(Deserialize)]
+struct MemberStatus {
+    attempt: Option<Attempt>,
 }
 
 impl Install {
     pub async fn run(self) -> anyhow::Result<()> {
         let Some(machine) = self.standalone.describe()? else { return self.with_server().await };
+        // Caught, so that the temporary server's files are removed.
+        let mut signals = Hangups::catch()?.and_stop_signals()?;
         let cache = self.connection.directory();
         let (interface, roots) = (&machine.interface, &machine.roots);
         let server =
@@ -80,12 +90,13 @@ impl Install {
         let client = server.connection.open()?;
         let order =
             Order::new(vec![machine.name], Some(standalone::PROFILE.to_owned()), self.terms.erase);
-        let Some(installs) = self.terms.arm(&client, order, true).await? else { return Ok(()) };
-        // Only now, or Ctrl-C would not end the question.
-        let mut signals = Hangups::catch()?.and_stop_signals()?;
-        note(format!("serving on {interface}, port {}", server.listen.port()));
+        let install = async {
+            let Some(installs) = self.terms.arm(&client, order, true).await? else { return Ok(()) };
+            note(format!("serving on {interface}, port {}", server.listen.port()));
+            self.terms.follow(&client, &installs, false).await
+        };
         tokio::select! {
-            outcome = self.terms.follow(&client, &installs, false) => outcome,
+            outcome = install => outcome,
             () = signals.stop() => Err(anyhow!("interrupted; a disk that was being written will not boot")),
             part = server.app.failure() => Err(anyhow!("{part} has failed")),
         }
@@ -97,7 +108,22 @@ impl Install {
         if let Some(group) = &self.group {
             let members: Vec<Member> = client.brief_instances(Some(group)).await?;
             ensure!(!members.is_empty(), "group {group} has no members");
-            keys = members.into_iter().map(|member| member.id).collect();
+            for Member { id, name, status } in members {
+                // Its installer would only refuse its disk, and keep it down at its next start.
+                if !self.terms.erase
+                    && status.attempt.is_some_and(|it| it.state == AttemptState::Up)
+                {
+                    note(format!(
+                        "{} is up, and is left alone; --erase installs it again",
+                        name.unwrap_or(id)
+                    ));
+                } else {
+                    keys.push(id);
+                }
+            }
+            if keys.is_empty() {
+                return Ok(());
+            }
         }
         let order = Order::new(keys, self.profile, self.terms.erase);
         let Some(installs) = self.terms.arm(&client, order, !self.no_wait).await? else {
@@ -135,12 +161,13 @@ impl Terms {
             return Ok(None);
         }
         if self.erase && !self.yes {
-            confirm(&match preview.installs.as_slice() {
+            let question = match preview.installs.as_slice() {
                 [one] => format!("Destroy everything on that disk of {}?", one.label()),
                 many => {
                     format!("Destroy everything on those disks of these {} machines?", many.len())
                 }
-            })?;
+            };
+            tokio::task::spawn_blocking(move || confirm(&question)).await??;
         }
         preview.prepare(client, waits).await?;
         Ok(Some(order.arm(client, &preview).await?))

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::display::{Display, Sign};
-use crate::client::Client;
+use crate::{client::Client, terminal::warn};
 
 #[derive(Clone, Serialize)]
 pub struct Order {
@@ -72,7 +72,8 @@ impl Order {
 }
 
 impl Reply {
-    /// Has the server start on each profile's image. Unless it `waits`, only a quick failure is seen.
+    /// Has the server start on each profile's image. Unless it `waits`, a failure is only
+    /// warned of, if it comes at once.
     pub async fn prepare(&self, client: &Client, waits: bool) -> anyhow::Result<()> {
         let profiles: BTreeSet<_> = self.installs.iter().map(|it| &it.attempt.profile).collect();
         let mut display = Display::new()?;
@@ -85,7 +86,8 @@ impl Reply {
                 let Preparation { state, message, bytes_done, bytes_total } =
                     client.json(request).await?;
                 match state.as_str() {
-                    "failed" => bail!("{message}. Nothing was armed"),
+                    "failed" if waits => bail!("{message}. Nothing was armed"),
+                    "failed" => break warn(message),
                     "working" if waits => {
                         display.show("", Sign { message, bytes_done, bytes_total })
                     }

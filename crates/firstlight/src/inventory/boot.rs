@@ -1,7 +1,7 @@
 //! `firstlight boot`.
 
 use reqwest::Method;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{client::Connection, terminal::print_line};
 
@@ -33,8 +33,9 @@ impl Boot {
             return print_line(format!("instance {name} will boot from its disk"));
         };
         let boot = json!({"profile": profile, "once": self.once});
-        client.send(client.request(Method::POST, &path).json(&boot)).await?;
-        let when = if self.once { "once" } else { "every time" };
+        let stored: Value = client.json(client.request(Method::POST, &path).json(&boot)).await?;
+        // A profile that installs is booted once, whatever was asked.
+        let when = if self.once || stored["boot"]["once"] == true { "once" } else { "every time" };
         print_line(format!("instance {name} will netboot {profile} {when}"))
     }
 }

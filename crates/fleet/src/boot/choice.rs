@@ -90,15 +90,15 @@ fn installer_cmdline(extra: &str) -> String {
 }
 
 /// Why a machine that has a record does not netboot.
-pub(super) fn why_left_to_disk(membership: &Membership<'_>) -> &'static str {
-    match membership.boot().and(membership.attempt()).map(|attempt| attempt.state) {
-        None => "its instance has no `boot` setting, so it is left to its disk",
-        Some(AttemptState::Failed) => "its attempt has failed; `firstlight boot` arms it again",
-        Some(AttemptState::Cancelled) => {
-            "its attempt was cancelled; `firstlight boot` arms it again"
-        }
-        Some(_) => "its `once` is spent; `firstlight boot` arms it again",
-    }
+pub(super) fn why_left_to_disk(membership: &Membership<'_>) -> String {
+    let reason = match membership.boot().and(membership.attempt()).map(|attempt| attempt.state) {
+        None => return "its instance has no `boot` setting, so it is left to its disk".to_owned(),
+        Some(AttemptState::Failed) => "its attempt has failed",
+        Some(AttemptState::Cancelled) => "its attempt was cancelled",
+        Some(_) => "its `once` is spent",
+    };
+    let command = if membership.install().is_some() { "install" } else { "boot" };
+    format!("{reason}; `firstlight {command}` arms it again")
 }
 
 impl Choice {

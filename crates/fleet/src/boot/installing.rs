@@ -75,8 +75,8 @@ impl Boots {
         plan.digest = image.digest.map(|digest| digest.to_string());
         plan.disk = membership.disk_hints().cloned().unwrap_or_default();
         plan.erase = attempt.erase.is_some_and(|permit| permit.holds(&target, now));
-        plan.claimed_disk =
-            attempt.claim.filter(|it| it.permit.holds(&target, now)).map(|it| it.disk);
+        plan.claimed_disk = attempt.claim.filter(|it| it.target == target).map(|it| it.disk);
+        plan.target = target;
         plan.boots_first = installs.boots_first;
         plan.seed = self.seed(guest, id, server_url).await?;
         Ok(Ok(plan))

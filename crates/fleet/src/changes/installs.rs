@@ -4,6 +4,7 @@ use firstlight_model::{Boot, BootProfile, FieldError, Key, Limits, StoredInstanc
 
 use super::change_set::ChangeSet;
 use crate::{
+    attempt::AttemptState,
     disk_permit::DiskPermit,
     error::{Code, Error},
     membership::Membership,
@@ -20,7 +21,8 @@ pub struct InstallOrder {
 }
 
 impl ChangeSet<'_, '_, '_> {
-    /// An attempt at the same profile that is under way goes on, with this order's `erase`.
+    /// An attempt at the same profile that is under way goes on, with this order's `erase`. One that
+    /// only awaits its first boot is replaced if the order is to erase.
     pub fn install(
         &mut self,
         old: StoredInstance,
@@ -66,7 +68,15 @@ impl ChangeSet<'_, '_, '_> {
         }
 
         let mut status = before.status();
-        if current != Some(profile) || before.netboot().is_none() {
+        let state = status.attempt.as_ref().filter(|_| before.once().is_some()).map(|it| it.state);
+        if current != Some(profile) && state.is_some_and(AttemptState::netboots) {
+            // Or the manifest that names the displaced profile would arm that over this install.
+            status.advance(AttemptState::Cancelled, self.edit.now());
+        }
+        let goes_on = current == Some(profile)
+            && state
+                .is_some_and(|it| it.netboots() || (it == AttemptState::Installed && !order.erase));
+        if !goes_on {
             status.arm(profile);
         }
         if let Some(attempt) = &mut status.attempt {

@@ -16,7 +16,7 @@ use super::{
     receipt::{Change, Outcome, Subject},
 };
 use crate::{
-    attempt::AttemptState,
+    attempt::{Attempt, AttemptState},
     error::{Code, Error},
     membership::{Membership, installs},
     status::MachineStatus,
@@ -138,6 +138,14 @@ impl ChangeSet<'_, '_, '_> {
         record.instance = Instance { id, ..spec.instance };
         // What an operator writes no longer expires as an upstream's reply does.
         record.fetched_at = [None; 2];
+        if let Some(old) = &old
+            && is_mid_install(
+                &Membership::new(old, self.edit.objects()),
+                record.instance.boot.as_ref(),
+            )
+        {
+            record.instance.boot.clone_from(&old.instance().boot);
+        }
 
         let once = Membership::new(&new, self.edit.objects()).once().map(str::to_owned);
         status.follow(once.as_deref());
@@ -201,6 +209,12 @@ impl ChangeSet<'_, '_, '_> {
     pub fn cancel(&mut self, old: StoredInstance) -> Result<(), Error> {
         let objects = self.edit.objects().clone();
         if Membership::new(&old, &objects).netboot().is_none() {
+            // An attempt whose group has lost its `boot` would go on if the group got that back.
+            let mut status = MachineStatus::of(&old);
+            if status.attempt.as_ref().is_some_and(|attempt| attempt.state.netboots()) {
+                status.advance(AttemptState::Cancelled, self.edit.now());
+                return self.save_boot(old.clone(), old, status);
+            }
             self.changes.push(Change::unchanged(Subject::Instance(old), String::new()));
             return Ok(());
         }
@@ -266,6 +280,19 @@ impl ChangeSet<'_, '_, '_> {
         }
         Ok(())
     }
+}
+
+/// Whether `install --profile` has our installer running, and `declared` is only what the manifest
+/// said before that. A server that restarts applies its manifest, and must not stop the write.
+fn is_mid_install(machine: &Membership<'_>, declared: Option<&Boot>) -> bool {
+    if machine.install().is_none() {
+        return false;
+    }
+    let status = machine.status();
+    let is_running =
+        |it: &Attempt| it.by_command && it.state.netboots() && it.state != AttemptState::Armed;
+    status.attempt.as_ref().is_some_and(is_running)
+        && declared.is_none_or(|boot| status.has_displaced(&boot.profile))
 }
 
 /// How a spent `once` ended. An export says so if the machine did not come up.

@@ -124,7 +124,7 @@ impl Model {
             Action::PhoneHomeByTicket(is_latest) => {
                 fleet
                     .progress
-                    .phone_home(&lab.by_ticket(self.ticket(is_latest)?).await, None)
+                    .phone_home(&lab.by_ticket(self.ticket(is_latest)?).await, Default::default())
                     .await
                     .unwrap();
                 is_latest.then(|| "Phone-home".into())
@@ -132,7 +132,7 @@ impl Model {
             Action::PhoneHomeByAddress => {
                 fleet
                     .progress
-                    .phone_home(&lab.by_address(&self.address).await, None)
+                    .phone_home(&lab.by_address(&self.address).await, Default::default())
                     .await
                     .unwrap();
                 Some("Phone-home".into())

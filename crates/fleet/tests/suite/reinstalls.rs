@@ -43,7 +43,11 @@ fn warnings(receipt: &Receipt) -> Vec<&str> {
 /// Boots what it is set to, through to its phone-home.
 async fn install(lab: &Lab) {
     if let Some(script) = lab.power_on(MAC).await {
-        lab.fleet.progress.phone_home(&lab.by_ticket(&script.ticket).await, None).await.unwrap();
+        lab.fleet
+            .progress
+            .phone_home(&lab.by_ticket(&script.ticket).await, Default::default())
+            .await
+            .unwrap();
     }
 }
 

@@ -1,7 +1,8 @@
 //! One attempt, from the plan to the last report.
 //!
-//! Every check comes before the disk is claimed, and the claim before the first write. A claim lets
-//! a later boot overwrite the disk, so one that was refused must never be claimed.
+//! Every check comes before the disk is claimed, and the claim before the first write. The server
+//! refuses a claim if the operator has changed their mind since the plan, and spends the permit to
+//! erase on one that it takes.
 
 mod choose;
 mod foreign;

@@ -233,17 +233,18 @@ fn a_blank_disk_gets_the_image_its_seed_and_a_uefi_entry() {
 }
 
 #[test]
-fn a_used_disk_is_written_only_with_erase_or_this_attempts_claim() {
+fn a_used_disk_is_written_only_with_erase_and_an_attempt_keeps_to_its_disk() {
     let lab = Lab::new(0xa5);
     lab.assert_refuses("with --erase. Nothing was written");
     lab.site.lock().plan.erase = true;
     assert_eq!(lab.run(), Outcome::Installed);
 
-    let claimed = lab.site.lock().reports.iter().find_map(|report| report.disk.clone());
+    let claim =
+        lab.site.lock().reports.iter().find(|report| report.disk.is_some()).cloned().unwrap();
+    assert!(claim.erases);
     lab.site.lock().plan.erase = false;
+    lab.site.lock().plan.claimed_disk = claim.disk;
     assert_eq!(lab.run(), Outcome::Stopped);
-    lab.site.lock().plan.claimed_disk = claimed;
-    assert_eq!(lab.run(), Outcome::Installed);
 
     // Another disk has been put in its place.
     lab.tree.put("sys/block/vda", &[("serial", "other")]);

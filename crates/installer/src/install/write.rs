@@ -24,10 +24,9 @@ impl Attempt<'_> {
     pub(super) fn write(&self, plan: &Plan, disk: &Disk) -> anyhow::Result<Table> {
         let device = Device::open(&self.path_of(disk)).with_context(|| disk.to_string())?;
         let contents = inspect(&device).with_context(|| disk.to_string())?;
-        let is_claimed =
-            plan.claimed_disk.as_ref().is_some_and(|claimed| claimed.is_same_disk(&disk.identity));
-        let may_erase = plan.erase || is_claimed;
-        if !may_erase && !matches!(contents, Contents::Blank) {
+        // One that an earlier boot left half written is blank, since both of its ends go last.
+        let erases = !matches!(contents, Contents::Blank);
+        if erases && !plan.erase {
             bail!(
                 "{disk} holds {contents}; if that may be destroyed, run `firstlight install` again \
                  with --erase. Nothing was written"
@@ -35,7 +34,7 @@ impl Attempt<'_> {
         }
         let options = Options {
             digest: plan.digest.as_deref().map(parse_digest).transpose()?,
-            erase: may_erase,
+            erase: erases,
             last_partition: Some(seed(plan, disk.sector_size)?),
         };
         let source = Source::known_url(&plan.image_url, self.server.outage_timeout)?;
@@ -45,6 +44,8 @@ impl Attempt<'_> {
 
         let mut claim = step("disk", format!("chose {disk}, which holds {contents}"));
         claim.disk = Some(disk.identity.clone());
+        claim.target = Some(plan.target.clone());
+        claim.erases = erases;
         self.log.line(&claim.message);
         self.reporter.send(&claim)?;
         self.copy(prepared, disk)

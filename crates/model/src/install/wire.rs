@@ -23,8 +23,12 @@ pub struct Plan {
     /// Allows a disk that holds something.
     #[serde(default)]
     pub erase: bool,
-    /// The disk that this attempt has begun to write, in an earlier boot.
+    /// The disk that this attempt has begun to write, in an earlier boot. It may write no other.
     pub claimed_disk: Option<DiskIdentity>,
+    /// Stands for the machine and `disk`. A claim repeats it, and is refused if it has changed.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    #[schema(required = false)]
+    pub target: String,
     /// Puts the UEFI entry first, and not after the entry that booted the installer.
     #[serde(default)]
     pub boots_first: bool,
@@ -44,6 +48,7 @@ impl Plan {
             disk: DiskHints::default(),
             erase: false,
             claimed_disk: None,
+            target: String::new(),
             boots_first: false,
             seed: BTreeMap::new(),
         }
@@ -87,12 +92,28 @@ pub struct Report {
     /// Claims a disk, which the installer has found that it may write, before the first write.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub disk: Option<DiskIdentity>,
+    /// With a claim: the plan's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub target: Option<String>,
+    /// With a claim: the disk holds something, so the permit to erase must still be there.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub erases: bool,
 }
 
 impl Report {
     pub fn new(state: ReportState, message: impl Into<String>) -> Self {
         let message = message.into();
-        Self { state, message, step: None, bytes_done: None, bytes_total: None, disk: None }
+        Self {
+            state,
+            message,
+            step: None,
+            bytes_done: None,
+            bytes_total: None,
+            disk: None,
+            target: None,
+            erases: false,
+        }
     }
 }
 

@@ -43,8 +43,13 @@ pub(super) fn parse_report(bytes: &[u8]) -> Result<(Reported, String, ReportDeta
     let disk = fields.get("disk").filter(|disk| disk.is_object()).map(DiskIdentity::deserialize);
     let disk =
         disk.transpose().map_err(|error| HttpError::bad_request(format!("`disk`: {error}")))?;
-    let details =
-        ReportDetails { bytes_done: count("bytes_done"), bytes_total: count("bytes_total"), disk };
+    let details = ReportDetails {
+        bytes_done: count("bytes_done"),
+        bytes_total: count("bytes_total"),
+        disk,
+        target: fields.get("target").and_then(Value::as_str).map(str::to_owned),
+        erases: fields.get("erases") == Some(&Value::Bool(true)),
+    };
     Ok((state, message, details))
 }
 

@@ -2,10 +2,10 @@
 
 use std::fs;
 
-use firstlight_testkit::{Issuer, Server, run};
+use firstlight_testkit::{Issuer, Reply, Server, run};
 use serde_json::{Value, json};
 
-use super::{MAC, Site, instance, profile};
+use super::{Installer, MAC, Site, instance, profile};
 use crate::fixtures::{failure, with_files};
 
 fn may_erase(site: &Site) -> bool {
@@ -44,8 +44,16 @@ fn a_permit_ends_with_its_attempt_and_outlives_a_restart() {
     assert!(!may_erase(&site));
 }
 
+/// As the installer claims a disk that holds something.
+fn claim(installer: &Installer, plan: &Value) -> Reply {
+    let disk = json!({"size": 512, "serial": "S1", "path": "pci-1"});
+    installer.report(
+        json!({"state": "progress", "disk": disk, "target": plan["target"], "erases": true}),
+    )
+}
+
 #[test]
-fn a_permit_and_a_claim_lapse_when_the_record_points_elsewhere() {
+fn a_permit_does_not_hold_once_the_record_points_elsewhere_even_if_the_installer_has_its_plan() {
     let mut other_hints = profile();
     other_hints["install"]["disk"] = json!({"smallest": true});
     let changed = |key: &str, value: Value| {
@@ -61,19 +69,52 @@ fn a_permit_and_a_claim_lapse_when_the_record_points_elsewhere() {
         let site = Site::new();
         site.run("install web --no-wait --erase --yes");
         let installer = site.boot();
-        let disk = json!({"size": 512, "serial": "S1", "path": "pci-1"});
-        installer.report(json!({"state": "progress", "disk": disk})).is(200);
-        installer.report(json!({"state": "progress", "disk": {"size": 1024}})).is(200);
-        assert_eq!(installer.plan()["claimed_disk"], disk);
-
-        site.server.apply(&change);
         let plan = installer.plan();
-        assert_eq!(
-            (&plan["erase"], &plan["claimed_disk"]),
-            (&json!(false), &Value::Null),
-            "{change}"
-        );
+        site.server.apply(&change);
+        assert_eq!(installer.plan()["erase"], false, "{change}");
+        claim(&installer, &plan).is(409).says("changed after the installer had chosen");
+        assert_eq!(site.attempt()["state"], "failed");
     }
+}
+
+#[test]
+fn a_permit_that_is_withdrawn_stops_an_installer_that_has_its_plan() {
+    let site = Site::new();
+    site.run("install web --no-wait --erase --yes");
+    let installer = site.boot();
+    let plan = installer.plan();
+    site.run("install web --no-wait");
+    claim(&installer, &plan).is(409).says("--erase has been withdrawn");
+}
+
+#[test]
+fn a_permit_is_spent_when_the_write_begins_and_the_attempt_keeps_to_that_disk() {
+    let site = Site::new();
+    site.run("install web --no-wait --erase --yes");
+    let installer = site.boot();
+    let plan = installer.plan();
+    claim(&installer, &plan).is(200);
+    claim(&installer, &plan).is(200);
+    installer.report(json!({"state": "progress", "disk": {"size": 1024}})).is(200);
+    let plan = site.boot().plan();
+    assert_eq!((&plan["erase"], &plan["claimed_disk"]["serial"]), (&json!(false), &json!("S1")));
+}
+
+#[test]
+fn a_cancelled_permit_does_not_come_back_with_its_groups_boot() {
+    let site = Site::empty(&[]);
+    let group = |boot: Value| json!({"groups": [{"name": "all", "match": {}, "boot": boot}]});
+    site.server
+        .apply(json!({"profiles": [profile()], "instances": [{"name": "web", "macs": [MAC]}]}));
+    site.server.apply(group(json!({"profile": "debian"})));
+    site.run("install web --no-wait --erase --yes");
+    site.server.apply(group(Value::Null));
+    site.run("boot web --disk");
+    site.server.apply(group(json!({"profile": "debian"})));
+    assert_eq!(
+        (&site.attempt()["state"], &site.attempt()["erase"]),
+        (&json!("cancelled"), &Value::Null)
+    );
 }
 
 #[test]

@@ -156,3 +156,34 @@ fn a_profile_that_comes_to_install_names_the_installed_machines_that_boot_it() {
         ended.stderr
     );
 }
+
+#[test]
+fn another_profile_outlasts_its_manifest_in_mid_write_and_is_not_installed_over() {
+    let site = Site::new();
+    let mut other = profile();
+    other["name"] = "other".into();
+    let manifest = json!({"profiles": [profile(), other], "instances": [instance()]});
+    site.server.apply(&manifest);
+    site.run("install web --profile other --no-wait");
+    let installer = site.boot();
+    site.server.apply(&manifest);
+    installer.finish();
+    site.server.apply(&manifest);
+    assert!(site.script().is(200).text().ends_with("exit 1\n"));
+}
+
+#[test]
+fn without_erase_an_install_that_has_succeeded_is_not_armed_again() {
+    let site = Site::new();
+    site.server.apply(json!({"groups": [{"name": "all", "match": {}}]}));
+    let installer = site.boot();
+    let plan = installer.plan();
+    installer.report(json!({"state": "installed"})).is(200);
+    site.run("install web --no-wait");
+    assert_eq!(site.attempt()["state"], "installed");
+    installer.phone_home(&plan, "N/A");
+    site.run("install --group all --no-wait");
+    assert_eq!(site.attempt()["state"], "up");
+    site.run("install --group all --no-wait --erase --yes");
+    assert_eq!(site.attempt()["state"], "armed");
+}
