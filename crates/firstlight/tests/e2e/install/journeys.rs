@@ -29,10 +29,10 @@ fn bios_erases_one_of_two_ahci_disks_through_a_restart_of_the_server() {
         let [other, target] =
             ["OTHER", "TARGET"].map(|serial| Disk::blank(Bus::Ahci, DISK_SIZE).serial(serial));
         for disk in [&other, &target] {
-            sh(&format!("mkfs.ext4 -q -L precious '{}'", disk.path().display()));
+            sh(&format!("mkfs.ext4 -q '{}'", disk.path().display()));
         }
         let before = other.sha256();
-        // The BIOS boots the first disk that it is given, and Linux calls the other one `sda`.
+        // The BIOS boots the first disk that it is given.
         let machine = machine(Firmware::Bios).disk(&target).disk(&other);
         let mut command = install(&server, &["--erase", "--yes"]);
         let mut boot = machine.power_on();
@@ -47,7 +47,7 @@ fn bios_erases_one_of_two_ahci_disks_through_a_restart_of_the_server() {
         trust_reported_keys(&server);
         assert_eq!(site.ssh("hostname"), "web-1\n");
         assert_eq!(other.sha256(), before);
-        assert!(run(&mut server.cli(&["logs", "web-1"])).contains("precious"));
+        assert!(run(&mut server.cli(&["logs", "web-1"])).contains("ext4 file system"));
     });
 }
 
