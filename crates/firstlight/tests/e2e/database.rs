@@ -41,7 +41,7 @@ fn replicas_that_start_together_migrate_once_and_share_one_key() {
     for server in &servers {
         server.guest("127.0.9.9").get(&path).is(200);
     }
-    assert_eq!(postgres.sql(&database, "SELECT version FROM firstlight.format"), "1");
+    assert_eq!(postgres.sql(&database, "SELECT version FROM firstlight.format"), "2");
     assert!(doctor().contains("is up to date"));
 }
 

@@ -11,7 +11,7 @@ const LATER_WRITES: &str = r#"
     UPDATE format SET version = version + 1;
     ALTER TABLE instances ADD COLUMN pool TEXT;
     ALTER TABLE changes ADD COLUMN body TEXT;
-    UPDATE profiles SET revision = 3, body = '{"name": "p", "install": {"image": "disk.qcow2"}}';
+    UPDATE profiles SET revision = 3, body = '{"name": "p", "recipe": {"name": "debian"}}';
     INSERT INTO changes SELECT 3, 1, NULL, FALSE, 0, '', '', '', NULL, name, body
         FROM profiles;
     INSERT INTO changes VALUES (4, 1, NULL, TRUE, 0, '', '', '', NULL, 'pool/lab', NULL, '{}');
