@@ -336,7 +336,8 @@ fn every_request_outlasts_a_restart_of_the_server() {
 fn nothing_is_written_without_a_plan_and_an_acknowledged_claim() {
     for (key, status, reports, text) in [
         ("/install", 409, &[][..], "has ended this attempt: scripted"),
-        ("/install", 403, &["failed"], "403 Forbidden: scripted"),
+        ("/install", 403, &[], "has ended this attempt: scripted"),
+        ("/install", 401, &["failed"], "401 Unauthorized: scripted"),
         ("claim", 409, &["claim"], "has ended this attempt: scripted"),
         ("claim", 400, &["claim", "failed"], "400 Bad Request"),
     ] {
