@@ -32,22 +32,25 @@ static LAST_SERIAL: AtomicU64 = AtomicU64::new(0);
 pub struct Machine {
     stored: StoredInstance,
     objects: Arc<Objects>,
-    /// `None` if the stored record is all there is to it.
+    /// `None` if there was no need to look for groups.
     merged: Option<Arc<Merged>>,
 }
 
+/// In the cache as it is, since each step from one allocation to another slows every read.
+#[derive(Default)]
 struct Merged {
-    record: Record,
-    fault: Option<TemplateFault>,
+    /// `None` if the stored record is all there is to it.
+    record: Option<Record>,
+    fault: Option<Box<TemplateFault>>,
     /// Set if a template has used them, so that the result is only for such a reader.
-    urls: Option<Urls>,
+    urls: Option<Box<Urls>>,
     /// Tells the views that are rendered from this from those of any other.
     serial: u64,
 }
 
-impl View for Option<Arc<Merged>> {
+impl View for Merged {
     fn size(&self) -> usize {
-        self.as_ref().map_or(0, |it| size_of::<Merged>() + it.record.instance.heap_size())
+        size_of::<Self>() + self.record.as_ref().map_or(0, |it| it.instance.heap_size())
     }
 }
 
@@ -107,7 +110,7 @@ impl TapOwner {
 
 impl Machine {
     pub fn record(&self) -> &Record {
-        self.merged.as_ref().map_or(&self.stored.record, |merged| &merged.record)
+        self.merged.as_ref().and_then(|it| it.record.as_ref()).unwrap_or(&self.stored.record)
     }
 
     pub fn instance(&self) -> &Instance {
@@ -154,13 +157,18 @@ fn slot(record: &Record, serial: u64, which: Which) -> Slot {
     Slot { id: record.instance.id, which, version }
 }
 
-fn merge(membership: &Membership<'_>, urls: Option<Urls>, limits: &Limits) -> Option<Arc<Merged>> {
+fn merge(membership: &Membership<'_>, urls: Option<Urls>, limits: &Limits) -> Merged {
     if membership.groups.is_empty() && is_plain(membership.stored, membership.objects) {
-        return None;
+        return Merged::default();
     }
     let placeholder = Urls::placeholder();
     let (record, fault) = membership.merged(urls.as_ref().unwrap_or(&placeholder), limits);
-    Some(Arc::new(Merged { record, fault, urls, serial: LAST_SERIAL.fetch_add(1, Relaxed) + 1 }))
+    Merged {
+        record: Some(record),
+        fault: fault.map(Box::new),
+        urls: urls.map(Box::new),
+        serial: LAST_SERIAL.fetch_add(1, Relaxed) + 1,
+    }
 }
 
 pub struct Machines {
@@ -233,7 +241,7 @@ impl Machines {
         let (stored, objects) = found;
         let render = move || {
             let merged = merge(&Membership::new(&stored, &objects), Some(urls), &limits);
-            Machine { stored, objects, merged }
+            Machine { stored, objects, merged: Some(merged.into()) }
         };
         self.cache.off_worker(render).await
     }
@@ -244,20 +252,18 @@ impl Machines {
             return Ok(Machine { stored, objects, merged: None });
         }
         let slot = slot(&stored.record, objects.serial(), Which::Merged);
-        if let Some(merged) = self.cache.get::<Option<Arc<Merged>>>(&slot) {
-            let rendered_for = Option::as_ref(&merged).and_then(|merged| merged.urls.as_ref());
-            let is_usable = match rendered_for.zip(reader) {
+        if let Some(merged) = self.cache.get::<Merged>(&slot) {
+            let is_usable = match merged.urls.as_deref().zip(reader) {
                 Some((urls, reader)) => *urls == self.urls(&stored.record, reader)?,
                 None => true,
             };
             if is_usable {
-                return Ok(Machine { stored, objects, merged: Option::clone(&merged) });
+                return Ok(Machine { stored, objects, merged: Some(merged) });
             }
         }
         // Boxed, since every request pays for the size of this future.
         let merged = Box::pin(self.merge_anew(stored.clone(), objects.clone(), reader)).await?;
-        self.cache.insert(slot, merged.clone());
-        Ok(Machine { stored, objects, merged })
+        Ok(Machine { stored, objects, merged: Some(self.cache.insert(slot, merged)) })
     }
 
     async fn merge_anew(
@@ -265,7 +271,7 @@ impl Machines {
         stored: StoredInstance,
         objects: Arc<Objects>,
         reader: Option<Reader<'_>>,
-    ) -> Result<Option<Arc<Merged>>, Error> {
+    ) -> Result<Merged, Error> {
         let (membership, limits) = (Membership::new(&stored, &objects), self.limits);
         if membership.is_quick_to_merge() {
             return Ok(merge(&membership, None, &limits));

@@ -17,6 +17,7 @@ pub(crate) const OTHER_VARIABLES: [&str; 6] =
     ["instance", "mac", METADATA_URL, SERVER_URL, FILES, IMAGE];
 pub(crate) const FILES: &str = "files";
 pub(crate) const IMAGE: &str = "image";
+const HOSTNAME: &str = "hostname";
 pub(crate) const METADATA: &str = "metadata";
 pub(crate) const METADATA_URL: &str = "metadata_url";
 pub(crate) const SERVER_URL: &str = "server_url";
@@ -85,10 +86,24 @@ impl Reads {
 
     /// Each variable that is read, with its value.
     pub fn values(&self, machine: &Variables<'_>) -> Vec<(&'static str, Value)> {
-        self.variables.iter().map(|name| (*name, self.value(name, machine))).collect()
+        // In one pass, since skimming the metadata is most of the cost of a render.
+        let mut names: Vec<&str> = self.members(METADATA).iter().map(String::as_str).collect();
+        names.extend(self.has(HOSTNAME).then_some(HOSTNAME));
+        names.sort_unstable();
+        names.dedup();
+        let own = machine.instance.and_then(|instance| instance.metadata.as_ref());
+        let members =
+            json::merged_members(machine.group_metadata, own.filter(|_| !names.is_empty()), &names);
+        self.variables.iter().map(|name| (*name, self.value(name, machine, &members))).collect()
     }
 
-    fn value(&self, name: &str, machine: &Variables<'_>) -> Value {
+    /// `members` are those of the metadata that are read.
+    fn value(
+        &self,
+        name: &str,
+        machine: &Variables<'_>,
+        members: &Map<String, serde_json::Value>,
+    ) -> Value {
         let url = |url: &str| Value::from_safe_string(url.to_owned());
         match name {
             METADATA_URL => url(machine.metadata_url),
@@ -109,14 +124,17 @@ impl Reads {
             }
             "instance" => Value::from_pairs(INSTANCE_VARIABLES.map(|it| (it, field(it, machine)))),
             METADATA if !self.whole.contains(METADATA) => {
-                let own = machine.instance.and_then(|instance| instance.metadata.as_ref());
-                let names = self.members(METADATA);
-                let members = json::merged_members(machine.group_metadata, own, names);
-                Serde(Portable(&members.into())).into()
+                Serde(Portable(&members.clone().into())).into()
             }
+            HOSTNAME => hostname(members, machine).map_or(Value::UNDEFINED, Value::from),
             name => field(name, machine),
         }
     }
+}
+
+fn hostname(metadata: &Map<String, serde_json::Value>, machine: &Variables<'_>) -> Option<String> {
+    let instance = machine.instance?;
+    metadata.get(HOSTNAME).and_then(json::scalar_text).or_else(|| instance.name.clone())
 }
 
 /// One of [`INSTANCE_VARIABLES`].
@@ -134,10 +152,10 @@ fn field(name: &str, machine: &Variables<'_>) -> Value {
         }
         "id" => Some(instance.id.to_string()),
         "name" => instance.name.clone(),
-        "hostname" => {
-            let found = json::merged_members(machine.group_metadata, own_metadata, &["hostname"]);
-            found.get("hostname").and_then(json::scalar_text).or_else(|| instance.name.clone())
-        }
+        HOSTNAME => hostname(
+            &json::merged_members(machine.group_metadata, own_metadata, &[HOSTNAME]),
+            machine,
+        ),
         "address" => addresses.find_map(|address| address.single()).map(|ip| ip.to_string()),
         _ => None,
     };

@@ -11,9 +11,6 @@ use super::{
 };
 use crate::Error;
 
-/// Other replicas end a write whose one statement waits for its client for five seconds.
-const REMOTE_PAGE_SIZE: usize = 1000;
-
 impl Database {
     /// Visits all until `visit` returns false: those without a name by id, then by name.
     pub fn each_in_order(
@@ -34,7 +31,7 @@ impl Database {
         Ok(())
     }
 
-    /// As [`Self::each_in_order`], in whichever order is quickest, and for use inside a write.
+    /// As [`Self::each_in_order`], in whichever order is quickest, and only inside a write.
     pub fn scan(
         &self,
         only_with_additions: bool,
@@ -45,18 +42,30 @@ impl Database {
             let values = values![only_with_additions];
             return self.engine.each(sql, values, &mut |row| Ok(visit(read_stored(row)?)));
         }
-        let sql = select_records!(
-            "WHERE id >= ?1 AND (NOT ?2 OR additions IS NOT NULL) ORDER BY id LIMIT ?3"
-        );
-        let mut from = Some(Uuid::nil());
-        while let Some(first) = from.take() {
+        // A cursor reads the table in its own order, which is far quicker than pages by id.
+        let declare = if only_with_additions {
+            concat!(
+                "DECLARE scan NO SCROLL CURSOR FOR ",
+                select_records!("WHERE additions IS NOT NULL")
+            )
+        } else {
+            concat!("DECLARE scan NO SCROLL CURSOR FOR ", select_records!(""))
+        };
+        self.execute(declare, &[])?;
+        let fetched = self.fetch_all(visit);
+        let closed = self.execute("CLOSE scan", &[]);
+        fetched.and(closed)
+    }
+
+    fn fetch_all(&self, mut visit: impl FnMut(StoredInstance) -> bool) -> Result<(), Error> {
+        let mut wants_more = true;
+        while std::mem::take(&mut wants_more) {
             let mut is_wanted = true;
+            // Other replicas end a write whose one statement waits for its client for five seconds.
             // Each page is read to its end, which leaves the connection ready for more.
-            self.each(sql, values![first, only_with_additions, REMOTE_PAGE_SIZE], |row| {
-                let stored = read_stored(row)?;
-                let next = stored.instance().id.as_u128().checked_add(1).map(Uuid::from_u128);
-                is_wanted = is_wanted && visit(stored);
-                from = next.filter(|_| is_wanted);
+            self.each("FETCH 1000 FROM scan", &[], |row| {
+                is_wanted = is_wanted && visit(read_stored(row)?);
+                wants_more = is_wanted;
                 Ok(())
             })?;
         }
