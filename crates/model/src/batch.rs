@@ -113,6 +113,11 @@ impl Claim {
     }
 }
 
+// Promised by release 0.1.0. The compiler cannot see into a resource or a compiled template, and
+// neither changes once it is made.
+impl std::panic::UnwindSafe for Batch {}
+impl std::panic::RefUnwindSafe for Batch {}
+
 impl Batch {
     /// Validates the next record, and gives its first error.
     pub fn push(
