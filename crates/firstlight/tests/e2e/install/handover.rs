@@ -3,14 +3,14 @@
 
 use std::time::Duration;
 
-use firstlight_testkit::machine::{Boot, Bus, Disk, Firmware};
+use firstlight_testkit::machine::{Boot, Bus, Disk, Firmware, Machine};
 use serde_json::json;
 
-use super::{DISK_SIZE, install, installer_says, machine, with_site};
+use super::{DISK_SIZE, MAC, install, installer_says, with_site};
 
-/// From power-on.
+/// From power-on. The RAM system's kernel says this too, so wait for its end first.
 fn installed_kernel_starts(boot: &mut Boot) -> Duration {
-    boot.wait_for("Linux version").at
+    boot.wait_for("EFI stub: Loaded initrd").at
 }
 
 #[test]
@@ -19,7 +19,10 @@ fn uefi_reaches_the_disk_after_the_install_with_the_server_and_without() {
     with_site(|site| {
         let mut server = site.serve_image("debian.raw.zst", json!({}));
         let disk = Disk::blank(Bus::Virtio, DISK_SIZE);
-        let machine = machine(Firmware::Uefi).disk(&disk);
+        // With no iPXE in the NIC's ROM, the firmware uses its own network stack.
+        let machine = Machine::new(Firmware::Uefi)
+            .nic_of_model("virtio-net-pci,romfile=", "tap0", MAC)
+            .disk(&disk);
         let _command = install(&server, &[]);
         let mut boot = machine.power_on();
         installer_says(&mut boot, "installed to");
