@@ -55,6 +55,11 @@ fn replicas_work_through_pgbouncer() {
             }
         });
         servers[0].apply(json!({"profiles": [{"name": "p", "kernel": "http://a.example/k"}]}));
+        // Each change is checked against every member, through a cursor.
+        for template in ["{{ name }}", "{{ id }}"] {
+            let group = json!({"name": "all", "match": {}, "vendordata_template": template});
+            servers[0].apply(json!({"groups": [group]}));
+        }
         write(&servers[0], "a").is(201);
         await_metadata(&servers[1], "a");
         eventually("an event", || {
